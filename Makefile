@@ -1,0 +1,35 @@
+VENV ?= .venv
+BIN := $(VENV)/bin
+READY := $(VENV)/ready
+# Physical cores, which is what MPI launchers count.
+RANKS ?= $(shell n=$$(lscpu -p=socket,core 2>/dev/null | grep -v '^\#' | sort -u | wc -l); \
+	m=$$(nproc 2>/dev/null || echo 1); [ $$n -ge 1 ] && [ $$n -le $$m ] && echo $$n || echo $$m)
+MPIEXEC = $(if $(wildcard $(BIN)/mpiexec),$(BIN)/mpiexec,mpiexec)
+PARALLEL = $(MPIEXEC) -n $(RANKS)
+
+.PHONY: setup demo test lint bench clean
+
+setup: $(READY)
+
+$(READY): setup.py operators/_kernels.c scripts/setup.sh
+	VENV="$(VENV)" bash scripts/setup.sh
+	touch "$@"
+
+demo: setup
+	$(PARALLEL) $(BIN)/fggk example oco2 demo
+	$(PARALLEL) $(BIN)/fggk run demo/config.toml
+	$(BIN)/fggk plot demo/result.nc
+
+test: setup
+	$(BIN)/python -m pytest
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: setup
+	$(BIN)/python -m benchmarks.run --mpiexec $(MPIEXEC)
+
+clean:
+	rm -rf demo build dist

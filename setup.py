@@ -1,0 +1,41 @@
+from setuptools import Extension, find_packages, setup
+
+# operators/ installs as fggk_mpi.operators: workflows often have an `operators` of their own.
+setup(
+    name="fggk-mpi",
+    version="0.1.0",
+    description="Distributed atmospheric inversion into a smooth field and sparse anomalies",
+    python_requires=">=3.10",
+    packages=sorted({*find_packages(include=["fggk_mpi*"]), "fggk_mpi.operators"}),
+    package_dir={"fggk_mpi.operators": "operators"},
+    package_data={"fggk_mpi": ["py.typed"]},
+    ext_modules=[
+        Extension(
+            "fggk_mpi.operators._kernels",
+            ["operators/_kernels.c"],
+            extra_compile_args=["-O3", "-fopenmp-simd"],
+            optional=True,  # without a compiler, SciPy does the same products more slowly
+        )
+    ],
+    install_requires=[
+        "cftime",
+        "h5py",
+        "matplotlib>=3.6",
+        "mpi4py>=3.1",
+        "netCDF4",
+        "numpy>=1.24",
+        "petsc4py>=3.18",
+        "pint>=0.22",
+        "pydantic>=2.5",
+        "python-dateutil",
+        "scipy>=1.10",
+        "threadpoolctl",
+        "tomli; python_version < '3.11'",
+        "tomli-w",
+        "tqdm",
+    ],
+    extras_require={
+        "dev": ["build", "hypothesis", "mypy", "pytest", "ruff", "setuptools>=70.1", "xarray"]
+    },
+    entry_points={"console_scripts": ["fggk = fggk_mpi.cli:main"]},
+)
