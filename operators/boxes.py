@@ -1,0 +1,103 @@
+"""Rectangular pieces of a distributed array, and moving data between two sets of them."""
+
+from collections.abc import Iterator, Sequence
+from math import prod
+
+import numpy as np
+from mpi4py import MPI
+
+from .collective import Array
+
+Box = tuple[range, ...]
+Piece = tuple[int, tuple[slice, ...], int]  # which array, where in it, how many entries
+
+
+def shape_of(box: Box) -> tuple[int, ...]:
+    return tuple(map(len, box))
+
+
+def as_slice(span: range, origin: int = 0) -> slice:
+    return slice(span.start - origin, span.stop - origin)
+
+
+def overlap(a: range, b: range) -> range:
+    return range(max(a.start, b.start), min(a.stop, b.stop))
+
+
+def boxes_of_run(run: range, width: int) -> list[Box]:
+    """Consecutive entries of a table in C order, as a partial row, whole rows and a partial row."""
+    boxes: list[Box] = []
+    position = run.start
+    while position < run.stop:
+        row, column = divmod(position, width)
+        left = run.stop - position
+        if column == 0 and left >= width:
+            boxes.append((range(row, row + left // width), range(width)))
+        else:
+            boxes.append((range(row, row + 1), range(column, min(width, column + left))))
+        position += prod(shape_of(boxes[-1]))
+    return boxes
+
+
+def views_of_run(local: Array, boxes: Sequence[Box]) -> list[Array]:
+    """The views of a flat array that `boxes_of_run` describes."""
+    ends = np.cumsum([prod(shape_of(box)) for box in boxes], dtype=np.int64)
+    return [
+        part.reshape(shape_of(box)) for part, box in zip(np.split(local, ends), boxes, strict=False)
+    ]
+
+
+def _pieces(held: Sequence[Box], wanted: Sequence[Box]) -> Iterator[tuple[Piece, Piece]]:
+    for i, source in enumerate(held):
+        for j, target in enumerate(wanted):
+            common = tuple(map(overlap, source, target))
+            if size := prod(shape_of(common)):
+                within = [
+                    tuple(
+                        as_slice(span, side.start) for span, side in zip(common, box, strict=True)
+                    )
+                    for box in (source, target)
+                ]
+                yield (i, within[0], size), (j, within[1], size)
+
+
+class Redistribution:
+    """Fills the boxes that each rank wants from those that the ranks hold, in one exchange."""
+
+    def __init__(self, comm: MPI.Comm, held: Sequence[Box], wanted: Sequence[Box]) -> None:
+        self._comm = comm
+        self._kept = list(_pieces(held, wanted))
+        self._sent: list[Piece] = []
+        self._received: list[Piece] = []
+        self._send_counts = np.zeros(comm.size, np.int64)
+        self._receive_counts = np.zeros(comm.size, np.int64)
+        for peer, (theirs, their_wish) in enumerate(comm.allgather((held, wanted))):
+            if peer == comm.rank:
+                continue
+            for piece, _ in _pieces(held, their_wish):
+                self._sent.append(piece)
+                self._send_counts[peer] += piece[2]
+            for _, piece in _pieces(theirs, wanted):
+                self._received.append(piece)
+                self._receive_counts[peer] += piece[2]
+
+    def move(self, sources: Sequence[Array], targets: Sequence[Array], dtype: type = float) -> None:
+        outgoing: Array = np.empty(self._send_counts.sum(), dtype)
+        incoming: Array = np.empty(self._receive_counts.sum(), dtype)
+        for part, packed in _paired(sources, self._sent, outgoing):
+            packed[...] = part
+        self._comm.Alltoallv((outgoing, self._send_counts), (incoming, self._receive_counts))
+        for part, packed in _paired(targets, self._received, incoming):
+            part[...] = packed
+        for (i, source, _), (j, target, _) in self._kept:
+            targets[j][target] = sources[i][source]
+
+
+def _paired(
+    arrays: Sequence[Array], pieces: Sequence[Piece], buffer: Array
+) -> Iterator[tuple[Array, Array]]:
+    position = 0
+    for index, where, size in pieces:
+        part = arrays[index][where]
+        yield part, buffer[position : position + size].reshape(part.shape)
+        position += size

@@ -1,0 +1,98 @@
+"""The prior covariance S (Q_time kron Q_space) S, which is never formed."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .boxes import Redistribution, as_slice, boxes_of_run, views_of_run
+from .collective import Array, InputError, agreed, as_comm
+from .factors import Factor, MatrixFactor
+from .layout import Layout, my_share
+from .shell import SymmetricShell
+
+
+class Kronecker(SymmetricShell):
+    """Sees a vector as a table of steps by cells, and applies one factor along each side.
+
+    The table is dealt out by cells for the time factor, and dealt back with the neighbours that
+    the space factor needs. Any layout works, so ranks may outnumber the steps.
+    """
+
+    def __init__(self, time: Factor, space: Factor, layout: Layout) -> None:
+        super().__init__(layout)
+        self._factors = time, space
+        self._boxes = boxes_of_run(layout.owned, space.size)
+        with agreed(layout.comm):
+            self._time = time.rows(range(time.size))
+            self._space = [space.rows(cells) for _, cells in self._boxes]
+        cells = my_share(space.size, layout.comm)
+        self._by_cells = np.empty((len(self._time.needs), len(cells)))
+        wanted = [(box[0], rows.needs) for box, rows in zip(self._boxes, self._space, strict=True)]
+        self._by_steps = [np.empty((len(needs), len(steps))) for steps, needs in wanted]
+        self._deal_out = Redistribution(layout.comm, self._boxes, [(self._time.needs, cells)])
+        self._deal_back = Redistribution(layout.comm, [(range(time.size), cells)], wanted)
+
+    def forward(self, x: Array) -> Array:
+        self._deal_out.move(views_of_run(x, self._boxes), [self._by_cells])
+        self._deal_back.move([self._time.apply(self._by_cells)], [a.T for a in self._by_steps])
+        y = np.empty_like(x)
+        targets = views_of_run(y, self._boxes)
+        for target, rows, source in zip(targets, self._space, self._by_steps, strict=True):
+            target[...] = rows.apply(source).T
+        return y
+
+    def diagonal(self) -> Array:
+        time, space = (factor.diagonal() for factor in self._factors)
+        parts = [np.outer(time[as_slice(s)], space[as_slice(c)]).ravel() for s, c in self._boxes]
+        return np.concatenate([np.empty(0), *parts])
+
+
+class Scaled(SymmetricShell):
+    """S C S, for a correlation C and a standard deviation that is a number or a local array."""
+
+    def __init__(self, correlation: SymmetricShell, sigma: Array | float) -> None:
+        super().__init__(correlation.rows)
+        self._correlation = correlation
+        uniform = np.size(sigma) > 0 and np.ptp(sigma) == 0
+        self._sigma = float(np.ravel(sigma)[0]) if uniform else sigma
+
+    def forward(self, x: Array) -> Array:
+        y = self._correlation.forward(self._sigma * x)
+        y *= self._sigma
+        return y
+
+    def diagonal(self) -> Array | None:
+        diagonal = self._correlation.diagonal()
+        return None if diagonal is None else self._sigma**2 * diagonal
+
+
+def positive_share(layout: Layout, value: Any, name: str) -> Array:
+    local = layout.share(value, name)
+    with agreed(layout.comm):
+        for index in np.flatnonzero(local <= 0)[:1]:
+            raise InputError(
+                f"{name} is {local[index]} at index {layout.owned[index]}; it must be positive."
+            )
+    return local
+
+
+def kronecker_covariance(
+    time: Any, space: Any, sigma: Any = 1.0, *, layout: Layout | None = None, comm: Any = None
+) -> PETSc.Mat:
+    """The covariance of unknowns ordered by step, cell index fastest.
+
+    The factors are symmetric matrices, or come from `time_correlation` and `space_correlation`.
+    `sigma` is a number, or an array or PETSc vector with one entry per unknown.
+    """
+    with agreed(layout.comm if layout else as_comm(comm)):
+        time, space = (
+            factor if hasattr(factor, "rows") and callable(factor.rows) else MatrixFactor(factor)
+            for factor in (time, space)
+        )
+    layout = layout or Layout.of_steps(time.size, space.size, comm)
+    if layout.size != time.size * space.size:
+        raise InputError(
+            f"{time.size} steps by {space.size} cells do not make {layout.size} unknowns."
+        )
+    return Scaled(Kronecker(time, space, layout), positive_share(layout, sigma, "sigma")).matrix()

@@ -1,0 +1,17 @@
+"""Random vectors that are the same on any number of ranks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .collective import Array
+
+BLOCK = 1 << 14
+
+
+def standard_normal(entries: range, seed: Sequence[int]) -> Array:
+    """The given entries of an endless sequence of normal deviates, fixed by `seed`."""
+    blocks = range(entries.start // BLOCK, entries.stop // BLOCK + 1)
+    drawn = np.concatenate([np.random.default_rng([*seed, b]).normal(size=BLOCK) for b in blocks])
+    first = entries.start % BLOCK
+    return drawn[first : first + len(entries)]

@@ -1,0 +1,118 @@
+"""The bridge between PETSc matrices and each rank's NumPy arrays, in both directions."""
+
+import atexit
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .collective import Array, as_comm
+from .layout import Layout
+
+# PETSc puts off freeing a parallel object that Python has collected until its own end, and 3.18
+# then crashes calling back into Python. So matrices stay here until destroyed, or until exit.
+_UNDESTROYED: list[PETSc.Mat] = []
+
+
+@atexit.register
+def _destroy_leftovers() -> None:
+    if not PETSc.Sys.isFinalized():
+        for matrix in _UNDESTROYED:
+            matrix.destroy()
+
+
+class Shell:
+    """A linear map between local arrays that PETSc can use as a matrix."""
+
+    def __init__(self, rows: Layout, columns: Layout) -> None:
+        self.rows = rows
+        self.columns = columns
+
+    def forward(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def adjoint(self, y: Array) -> Array:
+        raise NotImplementedError
+
+    def diagonal(self) -> Array | None:
+        """This rank's diagonal entries, where they are known without products."""
+        return None
+
+    def matrix(self) -> PETSc.Mat:
+        sizes = [(side.local_size, side.size) for side in (self.rows, self.columns)]
+        matrix = PETSc.Mat().createPython(sizes, self, comm=self.rows.comm)
+        matrix.setUp()
+        if self.rows.comm.size > 1:
+            _UNDESTROYED[:] = [*filter(None, _UNDESTROYED), matrix]
+        return matrix
+
+    # PETSc calls the methods below.
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.forward(x.array_r)
+
+    def multTranspose(self, _: PETSc.Mat, y: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.array[:] = self.adjoint(y.array_r)
+
+    def getDiagonal(self, _: PETSc.Mat, out: PETSc.Vec) -> None:
+        diagonal = self.diagonal()
+        if diagonal is None:
+            raise NotImplementedError("this matrix is known by its products alone")
+        out.array[:] = diagonal
+
+
+class SymmetricShell(Shell):
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout, layout)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.forward(y)
+
+
+def shell_of(matrix: PETSc.Mat) -> Any:
+    """The Shell behind one of this package's matrices; None for any other."""
+    context = matrix.getPythonContext() if matrix.getType() == "python" else None
+    return context if isinstance(context, Shell) else None
+
+
+class Products:
+    """Applies any PETSc matrix to local arrays, without copies, and counts the products."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix = matrix
+        comm = as_comm(matrix.getComm())
+        self.rows, self.columns = (Layout.of_local_size(n, comm) for n in matrix.getLocalSize())
+        self._x, self._y = self.columns.vector(), self.rows.vector()
+        self.forward_count = 0
+        self.adjoint_count = 0
+
+    def forward(self, x: Array) -> Array:
+        self.forward_count += 1
+        return apply_to_array(self.matrix.mult, self._x, self._y, x)
+
+    def adjoint(self, y: Array) -> Array:
+        self.adjoint_count += 1
+        return apply_to_array(self.matrix.multTranspose, self._y, self._x, y)
+
+    def solve(self, y: Array) -> Array:
+        return apply_to_array(self.matrix.solve, self._y, self._x, y)
+
+    def __enter__(self) -> "Products":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._x.destroy()
+        self._y.destroy()
+
+
+def apply_to_array(
+    product: Callable[[PETSc.Vec, PETSc.Vec], Any], source: PETSc.Vec, target: PETSc.Vec, x: Array
+) -> Array:
+    result = np.zeros(target.getLocalSize())
+    source.placeArray(np.require(x, float, ["C", "W"]))
+    target.placeArray(result)
+    product(source, target)
+    source.resetArray()
+    target.resetArray()
+    return result

@@ -1,0 +1,130 @@
+"""One rank's columns of a stored matrix, kept as tiles.
+
+A sparse tile spans few enough columns for 16-bit indices, lists only the rows that have entries,
+and keeps values in single precision when that changes none of them. A product is bound by memory
+traffic, so these 6 bytes per entry, against the 12 of CSR, nearly halve its time.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .collective import Array, InputError
+from .compiled import kernels
+
+TILE_WIDTH = 1 << 15  # a tile's share of the vector stays in the second-level cache
+DENSE_FILL = 0.6
+
+
+@dataclass
+class SparseTile:
+    columns: slice
+    rows: Array  # int32: the rows that have entries
+    starts: Array  # int64: where each of those rows begins in the arrays below
+    offsets: Array  # uint16: the column, counted from the tile's first
+    values: Array
+
+    def add_forward(self, x: Array, y: Array) -> None:
+        if kernels:
+            kernels.tile_product(*self._arrays(), x[self.columns], y, False)
+        else:
+            y[self.rows] += self._as_csr() @ x[self.columns]
+
+    def add_adjoint(self, y: Array, x: Array) -> None:
+        if kernels:
+            kernels.tile_product(*self._arrays(), y, x[self.columns], True)
+        else:
+            x[self.columns] += self._as_csr().T @ y[self.rows]
+
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.rows, self.starts, self.offsets, self.values
+
+    def _as_csr(self) -> sparse.csr_matrix:
+        shape = (len(self.rows), self.columns.stop - self.columns.start)
+        return sparse.csr_matrix((self.values, self.offsets, self.starts), shape)
+
+
+@dataclass
+class DenseTile:
+    columns: slice
+    rows: slice
+    values: Array
+
+    def add_forward(self, x: Array, y: Array) -> None:
+        y[self.rows] += self.values @ x[self.columns]
+
+    def add_adjoint(self, y: Array, x: Array) -> None:
+        x[self.columns] += y[self.rows] @ self.values
+
+
+Tile = SparseTile | DenseTile
+
+
+def make_tiles(block: Any, first_row: int = 0, first_column: int = 0) -> Iterator[Tile]:
+    """Tiles for a dense or sparse block whose corner lies at the given row and local column."""
+    if not sparse.issparse(block) and np.count_nonzero(block) > DENSE_FILL * block.size:
+        height, width = block.shape
+        columns = slice(first_column, first_column + width)
+        yield DenseTile(columns, slice(first_row, first_row + height), np.array(block, float))
+        return
+    block = sparse.csr_matrix(block)
+    if block.shape[1] <= TILE_WIDTH:
+        rows = np.flatnonzero(np.diff(block.indptr))
+        starts = np.append(block.indptr[rows], block.nnz)
+        columns = slice(first_column, first_column + block.shape[1])
+        yield _sparse_tile(columns, rows + first_row, starts, block.indices, block.data)
+    else:
+        entries = block.tocoo()
+        yield from tiles_of_entries(
+            entries.row + first_row, entries.col.astype(np.int64) + first_column, entries.data
+        )
+
+
+def tiles_of_entries(rows: Array, columns: Array, values: Array) -> Iterator[SparseTile]:
+    """Tiles for entries that are grouped by row, each row appearing in one group."""
+    strip = (columns // TILE_WIDTH).astype(np.min_scalar_type(columns.max(initial=0) // TILE_WIDTH))
+    order = np.argsort(strip, kind="stable")
+    for chosen in np.split(order, np.flatnonzero(np.diff(strip[order])) + 1):
+        if len(chosen):
+            its_rows, its_columns = rows[chosen], columns[chosen]
+            span = slice(int(its_columns.min()), int(its_columns.max()) + 1)
+            starts = np.concatenate([[0], np.flatnonzero(np.diff(its_rows)) + 1, [len(chosen)]])
+            offsets = its_columns - span.start
+            yield _sparse_tile(span, its_rows[starts[:-1]], starts, offsets, values[chosen])
+
+
+def _sparse_tile(
+    columns: slice, rows: Array, starts: Array, offsets: Array, values: Array
+) -> SparseTile:
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    lossless = values.dtype == np.float32 or np.array_equal(single, values)
+    return SparseTile(
+        columns,
+        rows.astype(np.int32),
+        starts.astype(np.int64),
+        offsets.astype(np.uint16),
+        single if lossless else values.astype(np.float64),
+    )
+
+
+def require_finite(block: Any, name: str, first_row: int = 0, first_column: int = 0) -> None:
+    """Refuse a block with NaN, infinite or complex entries, naming the first."""
+    if block.dtype.kind not in "biuf":
+        raise InputError(f"{name} holds {block.dtype} values; it must hold real numbers.")
+    if np.isfinite(block.data if sparse.issparse(block) else block).all():
+        return
+    entries = sparse.coo_matrix(block)
+    bad = np.flatnonzero(~np.isfinite(entries.data))[0]
+    raise InputError(
+        f"{name} holds {str(entries.data[bad]).replace('nan', 'NaN')} in row "
+        f"{entries.row[bad] + first_row + 1}, column {entries.col[bad] + first_column + 1} "
+        "(counting from 1). Replace it with a finite number."
+    )
+
+
+def entry_count(tiles: Iterable[Tile]) -> int:
+    return sum(tile.values.size for tile in tiles)

@@ -1,0 +1,109 @@
+"""Transport operators: from fluxes to observations, and back by the adjoint.
+
+Observations are few and unknowns many, so each rank holds the columns of its own unknowns and
+only observation-sized vectors cross the network.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from .collective import Array, InputError, agreed
+from .layout import Layout
+from .shell import Shell
+from .tiles import Tile, make_tiles, require_finite
+
+Product = Callable[[Array], Array]
+
+
+class StoredTransport(Shell):
+    """`selection @ tiles`: the selection picks and scales the stored rows for each observation."""
+
+    def __init__(self, tiles: Sequence[Tile], selection: sparse.spmatrix, columns: Layout) -> None:
+        super().__init__(Layout.even(selection.shape[0], columns.comm), columns)
+        self.tiles = tiles
+        self._selection = sparse.csr_matrix(selection)
+        self._spreading = self._selection.T.tocsr()
+
+    def forward(self, x: Array) -> Array:
+        partial = np.zeros(self._selection.shape[1])
+        for tile in self.tiles:
+            tile.add_forward(x, partial)
+        return self.rows.scatter_sum(self._selection @ partial)
+
+    def adjoint(self, y: Array) -> Array:
+        whole = self._spreading @ self.rows.gather(y)
+        x = np.zeros(self.columns.local_size)
+        for tile in self.tiles:
+            tile.add_adjoint(whole, x)
+        return x
+
+
+class FunctionTransport(Shell):
+    def __init__(self, forward: Product, adjoint: Product, rows: Layout, columns: Layout) -> None:
+        super().__init__(rows, columns)
+        self._forward, self._adjoint = forward, adjoint
+
+    def forward(self, x: Array) -> Array:
+        return _checked(self._forward(x.copy()), self.rows.local_size, "forward")
+
+    def adjoint(self, y: Array) -> Array:
+        return _checked(self._adjoint(y.copy()), self.columns.local_size, "adjoint")
+
+
+def _checked(result: Any, size: int, name: str) -> Array:
+    array = np.asarray(result)
+    if array.size != size or array.dtype.kind not in "biuf":
+        raise InputError(
+            f"the {name} function returned {array.size} values of type {array.dtype}; "
+            f"it must return {size} real numbers."
+        )
+    return array.reshape(-1)
+
+
+def matrix_transport(local_columns: Any, columns: Layout, name: str = "A") -> PETSc.Mat:
+    """Transport from this rank's columns (`A[:, columns.local]`), dense or SciPy sparse."""
+    with agreed(columns.comm):
+        is_sparse = sparse.issparse(local_columns)
+        block: Any = sparse.csr_matrix(local_columns) if is_sparse else np.asarray(local_columns)
+        if block.ndim != 2 or block.shape[1] != columns.local_size:
+            raise InputError(
+                f"{name} has shape {block.shape} on rank {columns.comm.rank}, "
+                f"which owns {columns.local_size} columns."
+            )
+        if is_sparse:
+            block.check_format()
+        require_finite(block, name, first_column=columns.owned.start)
+        tiles = list(make_tiles(block))
+    if len(set(columns.comm.allgather(block.shape[0]))) > 1:
+        raise InputError(f"{name} must have the same number of rows on every rank.")
+    return StoredTransport(tiles, sparse.identity(block.shape[0]), columns).matrix()
+
+
+def function_transport(
+    forward: Product, adjoint: Product, rows: Layout, columns: Layout
+) -> PETSc.Mat:
+    """Transport from two functions, called on all ranks at once.
+
+    Each takes this rank's share of a vector as a NumPy array and returns its share of the result.
+    """
+    return FunctionTransport(forward, adjoint, rows, columns).matrix()
+
+
+def replicated_transport(operator: Any, rows: Layout, columns: Layout) -> PETSc.Mat:
+    """A SciPy linear operator that every rank holds, and applies to the whole vector."""
+
+    def shared(product: Product, source: Layout, target: Layout) -> Product:
+        def apply(local: Array) -> Array:
+            whole = source.gather(local)
+            with agreed(source.comm):
+                result = product(whole)
+            return result[target.local]
+
+        return apply
+
+    forward = shared(operator.matvec, columns, rows)
+    return function_transport(forward, shared(operator.rmatvec, rows, columns), rows, columns)
