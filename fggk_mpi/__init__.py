@@ -1,0 +1,35 @@
+"""Atmospheric inversion into a smooth field and sparse anomalies, on MPI and PETSc."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import operators
+    from .operators.collective import InputError
+    from .operators.layout import gather
+    from .pipeline import run
+    from .solver.solve import Result, solve
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Result", "gather", "operators", "run", "solve"]
+
+_HOMES = {
+    "InputError": ".operators.collective",
+    "Result": ".solver.solve",
+    "gather": ".operators.layout",
+    "run": ".pipeline",
+    "solve": ".solver.solve",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that the command line can set up threads before NumPy loads."""
+    if name == "operators":
+        return import_module(".operators", __name__)
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name], __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

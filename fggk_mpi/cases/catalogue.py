@@ -1,0 +1,35 @@
+"""The cases by name, and the folder that one is written to."""
+
+import shlex
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..operators.collective import InputError, on_root
+from ..output.atomic import require_writable
+from .files import MARK
+from .oco2 import write_oco2
+from .options import CaseOptions
+
+CASES = {"oco2": write_oco2}
+
+
+def write_case(name: str, folder: Path, options: CaseOptions, comm: MPI.Comm) -> str:
+    """Collective. Returns a description of what was written."""
+    on_root(comm, lambda: _prepare(folder))
+    description = CASES[name](folder, options, comm)
+    return f"{description}\nNext: fggk run {shlex.quote(str(folder / 'config.toml'))}"
+
+
+def _prepare(folder: Path) -> None:
+    """An earlier example's inputs are replaced; a user's own files never are."""
+    config = folder / "config.toml"
+    require_writable(config)
+    ours = [config, *(folder / name for name in ("H", "obs.csv", "cells.csv", "truth.nc"))]
+    is_example = config.exists() and config.read_bytes().startswith(MARK.encode())
+    if not is_example and (taken := [path for path in ours if path.exists()]):
+        raise InputError(f"{taken[0]}: this is not from an example; choose an empty folder.")
+    config.write_text(f"{MARK}\n# Unfinished: run fggk example again.\n")
+    for stale in folder.glob("H/H_*.npz"):
+        stale.unlink()
+    (folder / "H").mkdir(exist_ok=True)

@@ -1,0 +1,63 @@
+"""Writing the files of a synthetic case."""
+
+import csv
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from ..operators.collective import Array
+from ..output.atomic import replacing
+from ..output.gridded import Field, write_fields
+from ..problem.space import FluxSpace
+
+MARK = "# A synthetic case, written by fggk example."
+FIXED_POINT = 2.0**40
+
+
+def write_table(path: Path, columns: Mapping[str, Array]) -> None:
+    with replacing(path) as partial, partial.open("w", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+
+
+def write_config(folder: Path, text: str) -> None:
+    with replacing(folder / "config.toml") as partial:
+        partial.write_text(f"{MARK}\n{text}")
+
+
+def write_slice(folder: Path, step: int, matrix: sparse.csr_matrix) -> None:
+    sparse.save_npz(folder / "H" / f"H_{step + 1:04d}.npz", matrix, compressed=False)
+
+
+def write_truth(
+    folder: Path, space: FluxSpace, smooth: Array, anomalies: Array, units: str | None
+) -> None:
+    parts = {"flux": smooth + anomalies, "flux_smooth": smooth, "flux_sparse": anomalies}
+    fields = {
+        name: Field(local, {"long_name": f"synthetic true {name}", "units": units})
+        for name, local in parts.items()
+    }
+    title = {"title": "The true fluxes of a synthetic case"}
+    write_fields(folder / "truth.nc", space, fields, lambda dataset: dataset.setncatts(title))
+
+
+class Signal:
+    """Sums the slices' contributions in fixed point, which no order of addition can change."""
+
+    def __init__(self, size: int) -> None:
+        self._sum = np.zeros(size, np.int64)
+
+    def add(self, contribution: Array) -> None:
+        self._sum += np.round(contribution * FIXED_POINT).astype(np.int64)
+
+    def with_noise(self, level: float, seed: int, comm: MPI.Comm) -> tuple[Array, float]:
+        """Collective. Values whose noise has `level` times the signal's norm, and its sigma."""
+        comm.Allreduce(MPI.IN_PLACE, self._sum)
+        signal = self._sum / FIXED_POINT
+        noise = np.random.default_rng([seed, 1]).standard_normal(len(signal))
+        sigma = float(level * np.sqrt(np.sum(signal**2) / np.sum(noise**2)))
+        return signal + sigma * noise, sigma

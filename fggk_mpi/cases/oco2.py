@@ -1,0 +1,104 @@
+"""The paper's case 3: six weeks of CO2 fluxes over North America, seen by a satellite."""
+
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from ..operators.boxes import as_slice
+from ..operators.collective import InputError, agreed, on_root
+from ..problem.space import FluxSpace
+from ..problem.timeline import Timeline
+from . import files
+from .continent import north_america
+from .options import CaseOptions
+from .puffs import STEP_HOURS, Puffs
+from .satellite import soundings
+from .summer_fluxes import SummerFluxes
+
+START = np.datetime64("2015-06-21T00:00:00", "s")
+STEPS, OBSERVATIONS, NOISE_LEVEL = 328, 19_156, 0.5
+QUICK_STEPS, QUICK_RESOLUTION = 40, 2.0
+
+CONFIG = """\
+# CO2 over North America from satellite columns, with the sizes and the prior of case 3 in
+# Chung, Jiang, Miller and Saibaba. Paths are relative to this file.
+
+[grid]
+cells = "cells.csv"          # lat and lon of each cell, in the order of the slices' columns
+
+[time]
+start = {start}Z
+step = "3 h"
+steps = {steps}
+
+[transport]
+format = "slices"            # one matrix, observations x cells, per step
+files = "H/H_*.npz"
+units = "ppm / (umol m-2 s-1)"
+
+[observations]
+files = "obs.csv"
+units = "ppm"
+sigma = {sigma!r}   # the noise has half the norm of the signal
+background = 0.0
+
+[prior]
+mean = 0.0                   # umol m-2 s-1, like sigma
+sigma = 1.0
+species = "CO2"
+space = {{ kernel = "spherical", length = "555.42 km" }}
+time = {{ kernel = "spherical", length = "9.854 d", same_time_of_day = true }}
+
+[truth]                      # known because the case is synthetic
+flux = "truth.nc"
+
+[solver]
+method = "sdhybr"
+rule = "dp"                  # or upre, wgcv, optimal, or fixed with lambda and alpha
+max_iterations = 50
+stop_early = true
+
+[output]
+file = "result.nc"
+"""
+
+
+def write_oco2(folder: Path, options: CaseOptions, comm: MPI.Comm) -> str:
+    steps = options.steps or (QUICK_STEPS if options.quick else STEPS)
+    count = options.observations or round(OBSERVATIONS * steps / STEPS)
+    grid = north_america(options.resolution or (QUICK_RESOLUTION if options.quick else 1.0))
+    edges = START + np.arange(steps + 1) * np.timedelta64(int(STEP_HOURS * 3600), "s")
+    space = FluxSpace.of(grid, Timeline(edges), comm)
+    seen = soundings(grid, steps * STEP_HOURS, count)
+    puffs, fluxes = Puffs(grid, seen), SummerFluxes(grid, steps, options.seed)
+
+    signal, nonzeros = files.Signal(count), 0
+    with agreed(comm):
+        for step in range(comm.rank, steps, comm.size):
+            matrix = puffs.slice(step)
+            files.write_slice(folder, step, matrix)
+            signal.add(matrix @ (fluxes.smooth(step) + fluxes.events(step)))
+            nonzeros += matrix.nnz
+    values, sigma = signal.with_noise(NOISE_LEVEL, options.seed, comm)
+    if not sigma:
+        raise InputError("these soundings see no flux; ask for more steps or observations.")
+
+    smooth, events = np.empty((2, space.layout.local_size))
+    for step, cells, where in space.rows():
+        smooth[where] = fluxes.smooth(step)[as_slice(cells)]
+        events[where] = fluxes.events(step)[as_slice(cells)]
+    files.write_truth(folder, space, smooth, events, "umol m-2 s-1")
+
+    def write_small_files() -> None:
+        times = np.char.add((START + np.round(seen.hours * 3600).astype("m8[s]")).astype(str), "Z")
+        place = {"lat": seen.lat.round(3), "lon": seen.lon.round(3)}
+        files.write_table(folder / "obs.csv", {"time": times, **place, "value": values})
+        files.write_table(folder / "cells.csv", {"lat": grid.lat, "lon": grid.lon})
+        files.write_config(folder, CONFIG.format(start=START, steps=steps, sigma=sigma))
+
+    on_root(comm, write_small_files)
+    return (
+        f"Wrote the synthetic case oco2: {steps:,} steps x {grid.size:,} cells, "
+        f"{count:,} observations, {comm.allreduce(nonzeros):,} nonzeros."
+    )

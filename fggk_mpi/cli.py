@@ -1,0 +1,69 @@
+"""The `fggk` command."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from . import __version__
+from .launch import THREAD_VARIABLES, launched_as, user_chose_threads
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        from .exits import end_together
+
+        sys.exit(end_together(2, f"{self.prog}: {message}. See {self.prog} --help."))
+
+
+def _add_configured(commands: argparse._SubParsersAction, name: str, summary: str) -> _Parser:
+    parser = commands.add_parser(name, help=summary, description=summary)
+    parser.add_argument("config", type=Path, metavar="CONFIG", help="a TOML configuration")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override a key, as in solver.rule=wgcv; may be repeated",
+    )
+    return parser
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="fggk", description="Estimate smooth and sparse surface fluxes.")
+    parser.add_argument("--version", action="version", version=f"fggk-mpi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _add_configured(commands, "run", "run an inversion")
+    _add_configured(commands, "check", "read and validate everything, without solving")
+
+    example = commands.add_parser("example", help="write a synthetic case and its configuration")
+    example.add_argument("name", choices=["oco2"], metavar="NAME", help="oco2")
+    example.add_argument("folder", type=Path, metavar="DIR")
+    example.add_argument("--quick", action="store_true", help="a small version, made in seconds")
+    example.add_argument("--steps", type=int, help="number of time steps")
+    example.add_argument("--observations", type=int, help="number of observations")
+    example.add_argument("--resolution", type=float, help="cell size in degrees")
+    example.add_argument("--seed", type=int, default=0, help="of the truth and the noise")
+
+    plot = commands.add_parser("plot", help="draw figures from a result file")
+    plot.add_argument("result", type=Path, metavar="RESULT")
+    plot.add_argument("--out", type=Path, metavar="DIR", help="default: beside the result")
+    plot.add_argument("--step", type=int, help="map this step (from 1), not the mean over time")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    if not user_chose_threads():  # must precede NumPy, which starts its threads as it loads
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES[1:], "1"))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # batch jobs often have an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if launched_as()[1] > 0 and {"-h", "--help", "--version"} & set(argv or sys.argv):
+        return 0
+    arguments = _parser().parse_args(argv)
+    from . import commands
+    from .exits import exit_status
+
+    return exit_status(lambda: getattr(commands, arguments.command)(arguments))

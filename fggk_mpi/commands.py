@@ -1,0 +1,46 @@
+"""What each command does with its arguments. Each imports only what it needs."""
+
+from argparse import Namespace
+
+from mpi4py import MPI
+
+from .operators.collective import on_root
+from .runtime import managed_run
+
+WORLD = MPI.COMM_WORLD
+
+
+def _say(text: str) -> None:
+    if WORLD.rank == 0:
+        print(text, flush=True)
+
+
+def run(arguments: Namespace) -> None:
+    from . import pipeline
+
+    pipeline.run(arguments.config, overrides=arguments.set).destroy()
+
+
+def check(arguments: Namespace) -> None:
+    from . import pipeline
+
+    pipeline.check(arguments.config, arguments.set)
+
+
+def example(arguments: Namespace) -> None:
+    from .cases.catalogue import write_case
+    from .cases.options import CaseOptions
+    from .validation import validate
+
+    given = {name: getattr(arguments, name) for name in CaseOptions.model_fields}
+    options = validate(CaseOptions, given, "fggk example")
+    with managed_run(WORLD):
+        _say(write_case(arguments.name, arguments.folder, options, WORLD))
+
+
+def plot(arguments: Namespace) -> None:
+    from .figures.result_figures import plot_result
+
+    with managed_run(WORLD):
+        paths = on_root(WORLD, lambda: plot_result(arguments.result, arguments.out, arguments.step))
+    _say("\n".join(f"Wrote {path}" for path in paths))

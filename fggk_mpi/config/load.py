@@ -1,0 +1,81 @@
+"""From a file and overrides to a checked configuration."""
+
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from ..operators.collective import InputError
+from ..readers.text import read_text
+from ..validation import validate
+from .schema import Config
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+LARGEST = 1 << 22  # bytes
+Overrides = Mapping[str, Any] | Sequence[str]
+
+
+@dataclass(frozen=True)
+class LoadedConfig:
+    path: Path
+    config: Config
+    text: str  # TOML, with the overrides applied
+
+
+def load_config(path: Path, overrides: Overrides = ()) -> LoadedConfig:
+    text = read_text(path, LARGEST)
+    try:
+        data = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}. {_hint(text, error)}") from None
+    for key, value in parse_overrides(overrides).items():
+        *tables, name = key.split(".")
+        table = data
+        for part in tables:
+            if not isinstance(table.get(part), dict):
+                table[part] = {}
+            table = table[part]
+        if value is None:
+            table.pop(name, None)
+        else:
+            table[name] = str(value) if isinstance(value, Path) else value
+    config = validate(Config, data, str(path), {"folder": path.parent})
+    return LoadedConfig(path, config, tomli_w.dumps(data) if overrides else text)
+
+
+def parse_overrides(overrides: Overrides) -> dict[str, Any]:
+    """`key=value` takes a TOML value, or bare text; `key=` removes the key."""
+    if isinstance(overrides, Mapping):
+        return {k: v.tolist() if hasattr(v, "tolist") else v for k, v in overrides.items()}
+    parsed = {}
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        if not equals or not key:
+            raise InputError(f"--set {override}: write it as key=value, like solver.rule=wgcv.")
+        try:
+            parsed[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            parsed[key] = text or None
+    return parsed
+
+
+def _hint(text: str, error: Exception) -> str:
+    place = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+    if re.search(r"=\s*-?\d+,\d", line):
+        return f"Write decimals with a point in: {line}"
+    if "\u00a0" in line:
+        return f"Replace the no-break space with a plain one in: {line}"
+    if "\\" in line:
+        return f"Write paths with forward slashes, or in single quotes, in: {line}"
+    if re.search("[\u2018\u2019\u201c\u201d]", line):
+        return f"Use straight quotes in: {line}"
+    return f"Correct this line (text needs quotes): {line[:200]}" if line else "Correct it."

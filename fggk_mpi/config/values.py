@@ -1,0 +1,81 @@
+"""The kinds of value that configuration keys take."""
+
+import datetime as dt
+import os
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, ValidationInfo, model_validator
+
+from .. import units
+from ..readers.dates import parse_date
+from ..validation import Number, Section, lower_case
+
+
+def _beside_configuration(value: Any, info: ValidationInfo) -> Path:
+    if not isinstance(value, str) or not value.strip() or "\0" in value:
+        raise ValueError("it must be a path in quotes")
+    folder = Path((info.context or {}).get("folder", "."))
+    path = folder / os.path.expanduser(value)
+    if "\\" in value and not path.exists():  # written on Windows
+        return folder / value.replace("\\", "/")
+    return path
+
+
+def _as_list(value: Any) -> Any:
+    if value == []:
+        raise ValueError("the list is empty")
+    return value if isinstance(value, list) else [value]
+
+
+def _instant(value: Any) -> dt.datetime:
+    if not isinstance(value, str | dt.date):
+        raise ValueError("it must be a date, such as 2015-06-21T00:00:00Z")
+    return parse_date(value if isinstance(value, str) else value.isoformat())
+
+
+def _readable(text: str) -> str:
+    units.parse(text)
+    return text.strip()
+
+
+def _source_table(value: Any) -> Any:
+    """A number, a number with units and a path are short for a table."""
+    if isinstance(value, str):
+        quantity = units.split_quantity(value)
+        if quantity and units.is_flux(quantity[1]):
+            return {"value": quantity[0], "units": quantity[1]}
+        try:
+            return {"value": float(value)}
+        except ValueError:
+            return {"file": value}
+    return value if isinstance(value, dict) else {"value": value}
+
+
+as_list = BeforeValidator(_as_list)
+FilePath = Annotated[Path, BeforeValidator(_beside_configuration)]
+Files = Annotated[list[FilePath], as_list]
+Instant = Annotated[dt.datetime, BeforeValidator(_instant)]
+Units = Annotated[str, AfterValidator(_readable)]
+Days = Annotated[float, BeforeValidator(lambda text: units.magnitude(text, "d"))]
+Kilometres = Annotated[float, BeforeValidator(lambda text: units.magnitude(text, "km"))]
+
+
+class FieldSource(Section):
+    """Where the values of a field over the unknowns come from."""
+
+    value: Number | None = None
+    file: FilePath | None = None
+    variable: str | None = None
+    units: Units | None = None
+    missing: Annotated[Literal["error", "zero"], lower_case] = "error"
+
+    @model_validator(mode="after")
+    def _has_one_origin(self) -> "FieldSource":
+        if (self.value is None) == (self.file is None):
+            raise ValueError("give either value or file")
+        return self
+
+
+source_table = BeforeValidator(_source_table)
+Source = Annotated[FieldSource, source_table]

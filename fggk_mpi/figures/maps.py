@@ -1,0 +1,51 @@
+"""Maps of a field."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..operators.collective import Array
+from .stored import StoredResult
+
+PANEL_WIDTH = 4.8  # inches
+
+
+def colour_range(fields: Sequence[Array], percentile: float = 100) -> tuple[float, bool]:
+    """A limit for a colour scale that is symmetric about zero, and whether values pass it."""
+    sizes = np.abs(np.concatenate([field[np.isfinite(field)] for field in fields]))
+    limit = float(np.percentile(sizes, percentile)) or float(sizes.max()) or 1.0
+    return limit, bool(sizes.max() > limit)
+
+
+def _aspect(stored: StoredResult) -> float:
+    return 1 / max(np.cos(np.radians(np.mean(stored.lat))), 0.2)
+
+
+def map_figure(stored: StoredResult, rows: int, columns: int) -> tuple[Figure, Any]:
+    """A grid of panels that fit the domain's shape."""
+    shape = _aspect(stored) * (np.ptp(stored.lat) or 1) / (np.ptp(stored.lon) or 1)
+    height = 0.72 * PANEL_WIDTH * float(np.clip(shape, 0.4, 1.3)) + 0.8
+    figure = Figure((PANEL_WIDTH * columns, height * rows + 0.3), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def draw_map(axes: Any, stored: StoredResult, values: Array, limit: float, title: str) -> Any:
+    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+    if stored.is_gridded and min(values.shape) > 1:
+        image = axes.pcolormesh(stored.lon, stored.lat, values, shading="nearest", **style)
+    else:
+        grid = (
+            np.meshgrid(stored.lon, stored.lat) if stored.is_gridded else (stored.lon, stored.lat)
+        )
+        size = float(np.clip(20000 / values.size, 2, 90))
+        image = axes.scatter(*grid, c=values, s=size, edgecolors="0.5", linewidths=0.2, **style)
+    axes.set(title=title, facecolor="0.85", aspect=_aspect(stored))
+    axes.set(xlabel="degrees east", ylabel="degrees north")
+    return image
+
+
+def add_colour_bar(figure: Figure, image: Any, axes: Any, units: str, clipped: bool) -> None:
+    bar = figure.colorbar(image, ax=axes, shrink=0.8, extend="both" if clipped else "neither")
+    bar.set_label(units, parse_math=False)

@@ -1,0 +1,111 @@
+"""`fggk plot`: maps, the fit and the convergence."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ..analysis.outcome import rmse
+from ..operators.collective import InputError
+from ..output.atomic import replacing, require_writable
+from ..problem.timeline import show_time
+from ..readers import netcdf
+from .maps import add_colour_bar, colour_range, draw_map, map_figure
+from .stored import StoredResult, open_result
+
+PRIOR, POSTERIOR = "#E69F00", "#0072B2"
+
+
+def save_figure(figure: Figure, path: Path) -> Path:
+    require_writable(path)
+    with replacing(path) as partial:
+        figure.savefig(partial, format="png", dpi=110)
+    return path
+
+
+def plot_result(path: Path, folder: Path | None, step: int | None) -> list[Path]:
+    with open_result(path) as stored:
+        if step is not None and not 1 <= step <= len(stored.periods):
+            raise InputError(f"it has {len(stored.periods)} steps; choose --step among them.")
+        figures = {
+            "maps": maps_figure(stored, None if step is None else step - 1),
+            "fit": fit_figure(stored),
+            "convergence": convergence_figure(stored),
+        }
+    return [
+        save_figure(figure, (folder or path.parent) / f"{path.stem}_{name}.png")
+        for name, figure in figures.items()
+    ]
+
+
+def maps_figure(stored: StoredResult, step: int | None = None) -> Figure:
+    total, smooth, sparse, prior = (
+        stored.map_of(f"flux{part}", step) for part in ("", "_smooth", "_sparse", "_prior")
+    )
+    shared = {"Total": total, "Smooth part": smooth, "Prior mean": prior}
+    own = {"Sparse part (own scale)": sparse, "Total minus prior (own scale)": total - prior}
+    if "flux_true" in stored:
+        shared["Synthetic truth"] = stored.map_of("flux_true", step)
+    places = ["Total", "Smooth part", "Sparse part (own scale)", "Prior mean"]
+    places += ["Total minus prior (own scale)", "Synthetic truth"]
+    figure, panels = map_figure(stored, 2, 3)
+    common = colour_range(list(shared.values()), 99.8)
+    for axes, title in zip(panels.flat, places, strict=True):
+        values = shared.get(title, own.get(title))
+        if values is None:
+            axes.remove()
+            continue
+        limit, clipped = common if title in shared else colour_range([values])
+        image = draw_map(axes, stored, values, limit, title)
+        add_colour_bar(figure, image, axes, stored.units("flux"), clipped)
+    periods = stored.periods if step is None else stored.periods[step : step + 1]
+    span = f"{show_time(periods[0, 0])} to {show_time(periods[-1, 1])} UTC"
+    undated = "all steps" if step is None else f"step {step + 1}"
+    figure.suptitle(f"Mean flux, {span if stored.dated else undated}")
+    return figure
+
+
+def fit_figure(stored: StoredResult) -> Figure:
+    observed, units = stored.values("observed"), stored.units("observed")
+    figure = Figure((13, 4.4), layout="constrained")
+    series, scatter = figure.subplots(1, 2, width_ratios=[2.2, 1])
+    timed = "observation_time" in stored and np.isfinite(stored.values("observation_time")).all()
+    x = netcdf.decode_times(stored.dataset["observation_time"]) if timed else range(len(observed))
+    dots = {"linestyle": "", "marker": ".", "markersize": 5 if len(observed) < 2000 else 1.5}
+    series.plot(x, observed, color="0.35", label="observed", **dots)
+    for name, label, colour in (("prior", "prior", PRIOR), ("posterior", "estimate", POSTERIOR)):
+        modelled = stored.values(f"modelled_{name}")
+        label = f"{label}, RMSE {rmse(modelled, observed):.4g}"
+        series.plot(x, modelled, color=colour, label=label, **dots)
+        scatter.plot(observed, modelled, color=colour, **dots)
+    scatter.axline((observed[0], observed[0]), slope=1, color="0.3", linewidth=0.8)
+    series.set_xlabel("time (UTC)" if timed else "observation")
+    series.set_ylabel(units or "value", parse_math=False)
+    scatter.set_xlabel(f"observed {units}", parse_math=False)
+    scatter.set_ylabel(f"modelled {units}", parse_math=False)
+    series.legend(markerscale=10 / float(dots["markersize"]))  # type: ignore[arg-type]
+    series.tick_params(axis="x", labelrotation=20 if timed else 0)
+    figure.suptitle("Fit to the observations")
+    return figure
+
+
+def convergence_figure(stored: StoredResult) -> Figure:
+    figure = Figure((13, 3.8), layout="constrained")
+    misfit, parameters, gcv = figure.subplots(1, 3)
+    number = stored.values("iteration")
+    misfits = np.append(stored.dataset.prior_misfit, stored.values("misfit"))
+    misfit.plot(np.append(0, number), misfits, ".-", color=POSTERIOR)
+    misfit.axhline(1, color="0.3", linestyle="--", linewidth=0.8, label="stated noise")
+    for name, colour in (("lambda", POSTERIOR), ("alpha", PRIOR)):
+        parameters.plot(number, stored.values(name), ".-", color=colour, label=name)
+    gcv.plot(number, stored.values("gcv"), ".-", color=POSTERIOR)
+    titles = "Misfit per observation", "Regularisation parameters", "GCV function"
+    for axes, title in zip((misfit, parameters, gcv), titles, strict=True):
+        positive = any(np.any(np.asarray(line.get_ydata()) > 0) for line in axes.lines)
+        axes.set(title=title, xlabel="iteration", yscale="log" if positive else "linear")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    misfit.legend()
+    parameters.legend()
+    figure.suptitle(f"Stopped because {stored.dataset.stop_explanation}")
+    return figure

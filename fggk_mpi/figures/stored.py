@@ -1,0 +1,59 @@
+"""Reading a result file, a few steps at a time."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..operators.collective import Array, InputError
+from ..output.result_file import FORMAT_VERSION
+from ..readers import netcdf
+
+CHUNK = 1 << 21  # values read at a time
+
+
+class StoredResult:
+    def __init__(self, dataset: Any) -> None:
+        self.dataset = dataset
+        self.lat, self.lon = self.values("lat"), self.values("lon")
+        self.is_gridded = "cell" not in dataset.dimensions
+        self.periods = netcdf.decode_times(dataset["time"], dataset["time_bounds"])
+        self.dated = "placeholder" not in dataset["time"].long_name
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.dataset.variables
+
+    def values(self, name: str) -> Array:
+        return netcdf.filled(self.dataset[name][...])
+
+    def units(self, name: str) -> str:
+        return netcdf.attribute(self.dataset[name], "units") or ""
+
+    def _chunks(self, name: str) -> Iterator[tuple[slice, Array]]:
+        variable = self.dataset[name]
+        height = max(1, CHUNK // int(np.prod(variable.shape[1:])))
+        for first in range(0, len(variable), height):
+            steps = slice(first, first + height)
+            yield steps, netcdf.filled(variable[steps])
+
+    def map_of(self, name: str, step: int | None = None) -> Array:
+        """One step, or the mean over time."""
+        if step is not None:
+            return netcdf.filled(self.dataset[name][step])
+        weights = np.diff(self.periods).astype(float).ravel()
+        parts = (np.tensordot(weights[steps], values, 1) for steps, values in self._chunks(name))
+        return np.asarray(sum(parts)) / weights.sum()
+
+
+@contextmanager
+def open_result(path: Path) -> Iterator[StoredResult]:
+    with netcdf.open_dataset(path) as dataset:
+        if not {"format_version", "stop_reason"} <= set(dataset.ncattrs()):
+            raise InputError("this is not a result of fggk run; name the file that it wrote.")
+        if dataset.format_version > FORMAT_VERSION:
+            raise InputError(
+                f"it has format {dataset.format_version}; upgrade fggk-mpi to read it."
+            )
+        yield StoredResult(dataset)

@@ -1,0 +1,53 @@
+"""Writing a file so that it is either complete or not there."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..operators.collective import InputError
+
+
+class OutputError(OSError):
+    """A file could not be written. Whatever it would have replaced is intact."""
+
+
+def require_writable(path: Path) -> None:
+    """Find out now, not after the solve."""
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder; name a file to write.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot write there ({error.strerror}); choose another."
+        ) from None
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yields a hidden path to write, which takes the place of `path` if the block succeeds."""
+    path = Path(os.path.realpath(path))
+    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield partial
+        _sync(partial)
+        partial.replace(path)
+    except (OSError, RuntimeError) as error:  # the NetCDF library raises the latter
+        raise OutputError(
+            f"{path}: it could not be written ({getattr(error, 'strerror', None) or error}). "
+            "Check the free space and the quota. Any earlier file is untouched."
+        ) from None
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,101 @@
+"""What a run prints: notes from the readers, and progress. Only rank 0 speaks."""
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+from tqdm import tqdm
+
+from ..solver.stopping import Iteration
+
+LAUNCHERS = ("mpiexec", "mpirun", "orterun", "prterun", "srun")
+
+
+class Console(logging.Handler):
+    """Collects the package's log while a run lasts. Every rank's notes are shown, each once."""
+
+    def __init__(self, comm: MPI.Comm, quiet: bool = False) -> None:
+        super().__init__()
+        self._comm, self._speaks = comm, comm.rank == 0 and not quiet
+        self._pending: list[str] = []
+        self._logger = logging.getLogger("fggk_mpi")
+        self.notes: list[str] = []
+
+    def __enter__(self) -> "Console":
+        self._saved = self._logger.level, self._logger.propagate
+        self._logger.setLevel(logging.INFO)
+        self._logger.propagate = False
+        self._logger.addHandler(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._logger.removeHandler(self)
+        self._logger.setLevel(self._saved[0])
+        self._logger.propagate = self._saved[1]
+
+    def emit(self, record: logging.LogRecord) -> None:
+        label = "Warning" if record.levelno >= logging.WARNING else "Note"
+        self._pending.append(f"{label}: {record.getMessage()}")
+
+    def say(self, text: str) -> None:
+        if self._speaks:
+            with suppress(BrokenPipeError):  # a closed log must not cost the result
+                print(text, flush=True)
+
+    def show_notes(self) -> None:
+        """Collective."""
+        gathered = self._comm.gather(list(dict.fromkeys(self._pending))) or []
+        self._pending.clear()
+        for note in dict.fromkeys(note for notes in gathered for note in notes):
+            if note not in self.notes:
+                self.notes.append(note)
+                self.say(note)
+
+    @contextmanager
+    def progress(self, limit: int) -> Iterator["Progress"]:
+        bar = None
+        if self._speaks and _on_terminal():
+            bar = tqdm(total=limit, file=sys.stdout, leave=False, ncols=80, desc="Solving")
+        try:
+            yield Progress(self, bar)
+        finally:
+            if bar is not None:
+                bar.close()
+
+
+class Progress:
+    """A bar on a terminal, and a line per iteration in a log."""
+
+    def __init__(self, console: Console, bar: tqdm | None) -> None:
+        self._console, self._bar, self._started = console, bar, time.perf_counter()
+
+    def __call__(self, iteration: Iteration) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"misfit {iteration.misfit:.4g}", refresh=False)
+            self._bar.update(iteration.number - self._bar.n)
+            return
+        self._console.say(
+            f"iteration {iteration.number:3d}  misfit {iteration.misfit:<10.5g} "
+            f"lambda {iteration.lam:<10.4g} alpha {iteration.alpha:<10.4g} "
+            f"{time.perf_counter() - self._started:.1f} s"
+        )
+
+
+def _on_terminal() -> bool:
+    """Launchers put pipes or terminals of their own in between, so look at where theirs goes."""
+    try:
+        process = os.getppid()
+        for _ in range(3):
+            folder = Path(f"/proc/{process}")
+            if (folder / "comm").read_text().startswith(LAUNCHERS):
+                return os.readlink(folder / "fd/1").startswith(("/dev/pts/", "/dev/tty"))
+            process = int((folder / "stat").read_text().rpartition(")")[2].split()[1])
+    except OSError:
+        pass
+    remote = "SLURM_JOB_ID" in os.environ and "OMPI_COMM_WORLD_SIZE" in os.environ
+    return sys.stdout.isatty() and not remote

@@ -1,0 +1,116 @@
+"""The result file. docs/results.md describes the format."""
+
+import datetime as dt
+import platform
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import mpi4py
+import netCDF4
+import numpy as np
+import scipy
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from .. import __version__
+from ..analysis.outcome import Outcome
+from ..config.load import LoadedConfig
+from ..solver.stopping import REASONS
+from ..units import cf_spelling
+from .gridded import TIME_UNITS, Field, put, write_fields
+
+FORMAT_VERSION = 1
+PER_ITERATION = {
+    "lambda": ("lam", "smooth penalty: the prior's standard deviation is sigma / lambda"),
+    "alpha": ("alpha", "sparse penalty, on anomalies measured in units of flux_scale"),
+    "misfit": ("misfit", "mean square of the residuals over their errors; 1 is the stated noise"),
+    "gcv": ("gcv", "the GCV function that early stopping watches"),
+}
+
+
+def versions() -> dict[str, str]:
+    return {
+        "fggk_mpi": __version__,
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi4py": mpi4py.__version__,
+        "mpi": "{} {}.{}.{}".format(MPI.get_vendor()[0], *MPI.get_vendor()[1]),
+        "netcdf4": netCDF4.__version__,
+    }
+
+
+def write_result(path: Path, outcome: Outcome, loaded: LoadedConfig, notes: Sequence[str]) -> None:
+    problem, result = outcome.problem, outcome.result
+    parts = {
+        "flux": (result.total.array_r, "estimated flux: flux_smooth + flux_sparse"),
+        "flux_smooth": (result.smooth.array_r, "smooth part of the flux, with its prior mean"),
+        "flux_sparse": (result.sparse.array_r, "sparse part of the flux"),
+        "flux_prior": (problem.mean, "prior mean of the flux"),
+    }
+    if problem.truth is not None:
+        parts["flux_true"] = (problem.truth, "the known flux of a synthetic study")
+    units = cf_spelling(problem.flux_units)
+    fields = {
+        name: Field(local, {"long_name": meaning, "units": units})
+        for name, (local, meaning) in parts.items()
+    }
+
+    def add_rest(dataset: Any) -> None:
+        _put_observations(dataset, outcome)
+        _put_iterations(dataset, outcome)
+        dataset.setncatts(_attributes(outcome, loaded, notes))
+
+    write_fields(path, problem.space, fields, add_rest)
+
+
+def _put_observations(dataset: Any, outcome: Outcome) -> None:
+    found, along = outcome.problem.observations, ("observation",)
+    background = np.broadcast_to(outcome.problem.background, len(found))
+    for name, values, meaning in (
+        ("observed", found.value, "observed value"),
+        ("observed_sigma", found.sigma, "standard deviation of the observation's error"),
+        ("background", background, "the part of the modelled values that is not estimated"),
+        ("modelled_prior", outcome.modelled_prior, "value modelled from the prior"),
+        ("modelled_posterior", outcome.modelled_posterior, "value modelled from the estimate"),
+    ):
+        put(dataset, name, along, values, long_name=meaning, units=cf_spelling(found.units))
+    if not np.isnat(found.time).all():
+        put(dataset, "observation_time", along, found.time, long_name="time observed", **TIME_UNITS)
+    if np.any(found.site != ""):
+        put(dataset, "site", along, found.site, long_name="site of the observation")
+
+
+def _put_iterations(dataset: Any, outcome: Outcome) -> None:
+    result, along = outcome.result, ("iteration",)
+    put(dataset, "iteration", along, np.arange(result.iterations) + 1, long_name="iteration")
+    for name, (field, meaning) in PER_ITERATION.items():
+        values = np.array([getattr(iteration, field) for iteration in result.history], float)
+        put(dataset, name, along, values, long_name=meaning, units="1")
+    if result.M.size:
+        put(dataset, "M", ("M_row", "M_column"), result.M, long_name="Hessenberg factor", units="1")
+        put(dataset, "T", ("T_row", "T_column"), result.T, long_name="triangular factor", units="1")
+
+
+def _attributes(outcome: Outcome, loaded: LoadedConfig, notes: Sequence[str]) -> dict[str, Any]:
+    result, solver = outcome.result, loaded.config.solver
+    now = dt.datetime.now(dt.timezone.utc).strftime("%Y-%m-%dT%H:%M:%SZ")
+    return {
+        "title": "Surface fluxes from an atmospheric inversion",
+        "source": f"fggk-mpi {__version__}",
+        "history": f"{now} fggk run {loaded.path.name}",
+        "format_version": np.int32(FORMAT_VERSION),
+        "method": solver.method,
+        "rule": solver.rule,
+        "stop_reason": result.stop_reason,
+        "stop_explanation": REASONS[result.stop_reason],
+        "flux_scale": result.flux_scale,
+        "prior_misfit": result.prior_misfit,
+        "ranks": np.int32(outcome.problem.space.comm.size),
+        "solve_seconds": result.seconds,
+        "configuration": loaded.text,
+        "notes": "\n".join(notes),
+        **{f"{name}_version": version for name, version in versions().items()},
+    }

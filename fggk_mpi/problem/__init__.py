@@ -1,0 +1,1 @@
+"""From the readers' records to distributed operators and vectors."""

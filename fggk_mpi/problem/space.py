@@ -1,0 +1,43 @@
+"""The unknowns: which cells, which steps, and which rank owns them."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+from ..operators.boxes import Box, boxes_of_run
+from ..operators.layout import Layout
+from .grid import Grid
+from .timeline import Timeline
+
+
+@dataclass(frozen=True)
+class FluxSpace:
+    grid: Grid
+    timeline: Timeline
+    layout: Layout
+
+    @classmethod
+    def of(cls, grid: Grid, timeline: Timeline, comm: MPI.Comm) -> "FluxSpace":
+        return cls(grid, timeline, Layout.of_steps(timeline.steps, grid.size, comm))
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.layout.comm
+
+    @property
+    def boxes(self) -> list[Box]:
+        """This rank's unknowns, as ranges of steps and cells."""
+        return boxes_of_run(self.layout.owned, self.grid.size)
+
+    def rows(self) -> list[tuple[int, range, slice]]:
+        """For each step that this rank has part of: the step, its cells, and their local place."""
+        rows, start = [], self.layout.owned.start
+        for steps, cells in self.boxes:
+            for step in steps:
+                first = step * self.grid.size + cells.start - start
+                rows.append((step, cells, slice(first, first + len(cells))))
+        return rows
+
+    def describe(self, local_index: int) -> str:
+        step, cell = divmod(self.layout.owned[local_index], self.grid.size)
+        return f"{self.grid.place(cell)}, {self.timeline.when(step)}"

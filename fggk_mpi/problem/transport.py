@@ -1,0 +1,77 @@
+"""What every transport format delivers, and how its units meet the others."""
+
+import logging
+from dataclasses import dataclass
+
+from scipy import sparse
+
+from .. import units
+from ..config.schema import Config
+from ..operators.collective import InputError
+from ..operators.tiles import Tile
+from ..readers.observations import Observations
+from .fields import stated_units
+from .space import FluxSpace
+
+log = logging.getLogger(__name__)
+SLICE_UNITS = "ppm / (umol m-2 s-1)"
+USUAL_FLUX_UNITS = ("mol m-2 s-1", "umol m-2 s-1", "nmol m-2 s-1")
+
+
+@dataclass(frozen=True)
+class Transport:
+    space: FluxSpace
+    tiles: list[Tile]
+    selection: sparse.csr_matrix  # observations by stored rows
+    observations: Observations  # those that have a footprint
+    units: str | None
+
+
+@dataclass(frozen=True)
+class UnitPlan:
+    flux: str | None
+    observed: str | None
+    transport_factor: float
+
+
+def plan_units(config: Config, transport: Transport) -> UnitPlan:
+    """The flux's units are prior.units, else those the transport expects, else the prior's."""
+    prior, observed, given = config.prior, transport.observations.units, transport.units
+    if given is None and config.transport.format == "slices":
+        if observed is None or units.conversion(observed, "ppm") == 1:
+            log.info("The slices are taken to be in %s; transport.units overrides.", SLICE_UNITS)
+            observed, given = observed or "ppm", SLICE_UNITS
+        else:
+            log.warning(
+                "Slices are usually in %s, but the observations are in %s. The slices are used "
+                "as they are; set transport.units to have them converted.",
+                SLICE_UNITS,
+                observed,
+            )
+    if given is None:
+        sources = (("prior.mean", prior.mean), ("prior.sigma", prior.sigma))
+        found = (stated_units(source, key) for key, source in sources if source)
+        return UnitPlan(prior.units or next(filter(None, found), None), observed, 1.0)
+    if observed is None:
+        raise InputError(
+            f"the transport is in {given}, but the observations carry no units. "
+            'Set observations.units, for example to "ppb".'
+        )
+    units.require_mole_fraction(observed)
+    flux = prior.units or _expected_flux_units(given)
+    factor = units.conversion(f"({given}) ({flux})", observed, prior.species)
+    if factor != 1:
+        log.info("The transport, in %s, is converted to %s per %s.", given, observed, flux)
+    return UnitPlan(flux, observed, factor)
+
+
+def _expected_flux_units(given: str) -> str:
+    """The flux units that the transport's own spelling divides by."""
+    lowered = given.lower().replace("\u00b5", "u").replace("\u03bc", "u").replace("micro", "u")
+    # Drop the mole fraction that the spelling starts with, as in (umol/mol)/(mol/m2/s).
+    for fraction in ("mol/mol", "mol mol-1"):
+        lowered = lowered.split(fraction, 1)[-1]
+    named = [usual for usual in USUAL_FLUX_UNITS if usual.split()[0] in lowered]
+    if not named:
+        raise InputError(f"the transport's units, {given}, name no flux units; set prior.units.")
+    return named[-1]

@@ -1,0 +1,64 @@
+"""Dates as people write them. All results are naive datetimes in UTC."""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+
+from dateutil import parser
+
+from ..operators.collective import InputError
+
+_NUMERIC = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)(?!\d)")
+_ZONE = re.compile(r"(?<![A-Za-z])(?!UTC|GMT|AM|PM)[A-Z]{3,4}$|(?:UTC|GMT) ?[-+]\d")
+_DEFAULTS = (dt.datetime(2001, 1, 1), dt.datetime(2002, 3, 2))
+
+
+def date_order(texts: Sequence[str]) -> str | None:
+    """'dmy' or 'mdy' where a column of dates shows which it is."""
+    found = [match for text in texts if (match := _NUMERIC.match(text))]
+    day_first = any(int(match[1]) > 12 or match[2] == "." for match in found)
+    month_first = any(int(match[3]) > 12 for match in found)
+    return None if day_first == month_first else "dmy" if day_first else "mdy"
+
+
+def parse_date(text: str, order: str | None = None) -> dt.datetime:
+    text = text.strip()
+    try:
+        if not re.match(r"\d{4}-\d\d-\d\d", text):
+            raise ValueError
+        moment = dt.datetime.fromisoformat(text.upper().replace("Z", "+00:00"))
+    except ValueError:
+        moment = _parse_loosely(text, order or date_order([text]))
+    if moment.tzinfo:
+        moment = moment.astimezone(dt.timezone.utc).replace(tzinfo=None)
+    return (moment + dt.timedelta(microseconds=500_000)).replace(microsecond=0)
+
+
+def _parse_loosely(text: str, order: str | None) -> dt.datetime:
+    remedy = "write it like 2016-07-01T14:00:00Z"
+    is_number = re.fullmatch(r"[-+]?\d*[.,]?\d*", text)
+    if is_number and not re.fullmatch(r"(19|20)\d{6}(\d\d){0,3}", text):
+        raise InputError(f"'{text}' is no date (a spreadsheet's day number?); {remedy}.")
+    if _ZONE.search(text):
+        raise InputError(f"the time zone of '{text}' is ambiguous; give an offset like +01:00.")
+    if numeric := _NUMERIC.match(text):
+        first, _, second, year = numeric.groups()
+        if order is None and int(first) != int(second):
+            raise InputError(
+                f"'{text}' may have the day or the month first; "
+                f'set date_order = "dmy" or "mdy", or {remedy}.'
+            )
+        day, month = (first, second) if order == "dmy" else (second, first)
+        century = "" if len(year) == 4 else "19" if int(year) >= 70 else "20"
+        text = f"{century}{year}-{int(month):02}-{int(day):02}{text[numeric.end() :]}"
+    elif re.fullmatch(r"\d{10}", text):
+        text += "00"
+    try:
+        # Two defaults reveal a missing year, month or day, which the parser would make up.
+        one, other = (parser.parse(text, default=default, yearfirst=False) for default in _DEFAULTS)
+        year_first = re.match(r"\d{4}[-/.](\d\d?)[-/.]", text)
+        if one == other and (not year_first or int(year_first[1]) == one.month):
+            return one
+    except (ValueError, OverflowError):
+        pass
+    raise InputError(f"'{text}' is no complete date; {remedy}.")

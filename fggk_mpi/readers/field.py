@@ -1,0 +1,72 @@
+"""A flux, or another field over space and perhaps time, in a NetCDF file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..operators.collective import Array, InputError
+from . import netcdf
+
+
+class FieldFile:
+    """`lat` and `lon` are the axes of a grid, or one pair per cell if `is_list`."""
+
+    def __init__(self, dataset: Any, variable: Any) -> None:
+        self._variable = variable
+        self.name: str = variable.name
+        self.units = netcdf.attribute(variable, "units")
+        self.species = netcdf.attribute(variable, "species") or netcdf.attribute(dataset, "species")
+        axes = [netcdf.require_axis(dataset, variable, axis) for axis in ("lat", "lon")]
+        self.lat, self.lon = map(netcdf.coordinate, axes)
+        bounds = [netcdf.bounds_of(dataset, axis) for axis in axes]
+        self.bounds = [None if b is None else netcdf.coordinate(b) for b in bounds]
+        self._space = list(dict.fromkeys((*axis.dimensions, axis.name)[0] for axis in axes))
+        self.is_list = len(self._space) == 1
+        time = netcdf.find_axis(dataset, variable, "time")
+        unnamed = [name for name in variable.dimensions if name.lower() == "time"]
+        self._time = (*(unnamed if time is None else time.dimensions), "time")[0]
+        self.layers = (
+            len(dataset.dimensions[self._time]) if self._time in variable.dimensions else 1
+        )
+        self.stamps: Array | None = None
+        self.periods: Array | None = None
+        if time is not None and self.layers > 1:
+            self.stamps = netcdf.decode_times(time)
+            if (time_bounds := netcdf.bounds_of(dataset, time)) is not None:
+                self.periods = netcdf.decode_times(time, time_bounds)
+
+    def read(self, layer: int, window: tuple[slice, ...]) -> Array:
+        """One time's values in a window of the space dimensions, flattened; NaN where missing."""
+        space = dict(zip(self._space, window, strict=True))
+        selection = {self._time: slice(layer, layer + 1), **space}
+        return np.ravel(netcdf.read_ordered(self._variable, selection)).astype(float)
+
+
+@contextmanager
+def open_field(path: Path, name: str | None, usual: list[str], key: str) -> Iterator[FieldFile]:
+    """The variable `name`; else the first of the `usual` names; else the only field in the file."""
+    with netcdf.open_dataset(path) as dataset:
+        if name:
+            variable = netcdf.require_variable(dataset, [name], f"{key}.variable")
+        elif (variable := netcdf.find_variable(dataset, usual)) is None:
+            variable = _only_field(dataset, key)
+        yield FieldFile(dataset, variable)
+
+
+def _only_field(dataset: Any, key: str) -> Any:
+    fields = []
+    for variable in dataset.variables.values():
+        axes = [netcdf.find_axis(dataset, variable, axis) for axis in ("lat", "lon")]
+        if all(axis is not None and axis is not variable for axis in axes):
+            fields.append(variable)
+    if not fields:
+        raise InputError("no variable has lat and lon coordinates; add them to the file.")
+    if len(fields) > 1:
+        raise InputError(
+            f"it holds several fields ({', '.join(field.name for field in fields)}); choose one "
+            f'with {key} = {{ file = "...", variable = "{fields[0].name}" }}.'
+        )
+    return fields[0]

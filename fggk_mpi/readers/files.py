@@ -1,0 +1,78 @@
+"""Finding input files, and turning a failure to read one into a message."""
+
+import glob
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..operators.collective import InputError
+
+# What the libraries raise for damaged files.
+DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
+
+def natural_order(path: Path) -> list[tuple[str, int]]:
+    """A sort key that puts H_2 before H_10."""
+    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", str(path))]
+
+
+def _matches(pattern: Path) -> list[Path]:
+    # Folders that exist are taken literally, whatever characters their names hold.
+    base = next(folder for folder in pattern.parents if folder.is_dir())
+    found = glob.glob(str(pattern.relative_to(base)), root_dir=base, recursive=True)
+    return sorted((base / name for name in found), key=natural_order)
+
+
+def expand(patterns: Sequence[Path], key: str) -> list[Path]:
+    """The files that paths and patterns name, in the order given, each pattern's by number."""
+    paths: list[Path] = []
+    for pattern in patterns:
+        found = [pattern] if pattern.exists() else _matches(pattern)
+        if not found:
+            raise InputError(
+                f"{pattern}: no such file. Correct {key}; paths are relative to the configuration."
+            )
+        paths += found
+    seen = set()
+    for path in paths:
+        if path in seen:
+            raise InputError(f"{path}: {key} names this file twice; name it once.")
+        seen.add(path)
+    return paths
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Every failure in the block becomes one message that starts with the path."""
+    try:
+        if path.is_dir():
+            raise InputError("this is a folder; name a file.")
+        if path.stat().st_size == 0:
+            raise InputError("the file is empty; copy or create it again.")
+        yield
+    except InputError as error:
+        if str(error).startswith(str(path)):
+            raise
+        raise InputError(f"{path}: {error}") from None
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file. Correct the path.") from None
+    except PermissionError:
+        raise InputError(f"{path}: no permission to read it; change its permissions.") from None
+    except DAMAGE as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"{path}: it cannot be read as {kind} ({reason}). "
+            "It may be truncated or of another format; copy or create it again."
+        ) from None
+
+
+def signature(path: Path) -> bytes:
+    with reading(path, "a file"), path.open("rb") as file:
+        return file.read(16)
+
+
+def is_netcdf(path: Path) -> bool:
+    return signature(path).startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"))

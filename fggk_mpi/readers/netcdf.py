@@ -1,0 +1,182 @@
+"""What all NetCDF readers share: variables, axes by meaning, fill values and CF times."""
+
+import logging
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import cftime
+import netCDF4
+import numpy as np
+
+from ..operators.collective import Array, InputError
+from .files import reading
+
+log = logging.getLogger(__name__)
+AXIS_NAMES = {
+    "lat": ("lat", "latitude", "lats"),
+    "lon": ("lon", "longitude", "lons", "long"),
+    "time": ("time", "date", "valid_time"),
+}
+AXIS_UNITS = {"lat": "degrees?_?n", "lon": "degrees?_?e", "time": r"\w+ since "}
+REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+
+
+@contextmanager
+def open_dataset(path: Path) -> Iterator[netCDF4.Dataset]:
+    with reading(path, "NetCDF"), netCDF4.Dataset(path) as dataset:
+        if dataset.data_model.startswith("NETCDF3"):
+            _require_whole(path, dataset)
+        yield dataset
+
+
+def _require_whole(path: Path, dataset: netCDF4.Dataset) -> None:
+    """The library reads the lost end of a classic file as zeros."""
+    data = sum(v.size * v.dtype.itemsize for v in dataset.variables.values())
+    header = 32 + sum(12 + 4 * (len(name) > 4) for name in dataset.dimensions)
+    for holder in (dataset, *dataset.variables.values()):
+        header += 0 if holder is dataset else 28 + 4 * holder.ndim + len(holder.name) - 4
+        for name in holder.ncattrs():
+            value = holder.getncattr(name)
+            length = len(value) if isinstance(value, str) else np.asarray(value).nbytes
+            header += 12 + (len(name) + 3) // 4 * 4 + (length + 3) // 4 * 4
+    if path.stat().st_size < header + data:
+        raise InputError("the file is truncated; copy or create it again.")
+
+
+def attribute(holder: Any, name: str) -> str | None:
+    value = str(holder.getncattr(name)).strip() if name in holder.ncattrs() else ""
+    return value or None
+
+
+def find_variable(dataset: netCDF4.Dataset, names: Sequence[str]) -> Any:
+    """The first of `names` in the file, in any letter case, or None."""
+    lowered = {name.lower(): variable for name, variable in dataset.variables.items()}
+    found = (dataset.variables.get(name, lowered.get(name.lower())) for name in names)
+    return next((variable for variable in found if variable is not None), None)
+
+
+def require_variable(dataset: netCDF4.Dataset, names: Sequence[str], key: str) -> Any:
+    variable = find_variable(dataset, names)
+    if variable is None:
+        raise InputError(
+            f"there is no variable {' or '.join(names)}. "
+            f"Set {key} to one of {', '.join(list(dataset.variables)[:30])}."
+        )
+    return variable
+
+
+def find_axis(dataset: netCDF4.Dataset, variable: Any, axis: str) -> Any:
+    """The coordinate of `variable` that means lat, lon or time, or None."""
+    candidates = [
+        other
+        for other in dataset.variables.values()
+        if other.ndim <= 1 and set(other.dimensions) <= set(variable.dimensions)
+    ]
+    for other in candidates:
+        if other.name.lower() in AXIS_NAMES[axis]:
+            return other
+    for other in candidates:
+        by_units = re.match(AXIS_UNITS[axis], (attribute(other, "units") or "").lower())
+        if by_units and other.name in variable.dimensions:
+            return other
+    return None
+
+
+def require_axis(dataset: netCDF4.Dataset, variable: Any, axis: str) -> Any:
+    found = find_axis(dataset, variable, axis)
+    if found is None:
+        raise InputError(
+            f"{variable.name}({', '.join(variable.dimensions)}) has no {axis} coordinate. Add "
+            "one; regrid a projected or curvilinear grid to latitude and longitude first."
+        )
+    return found
+
+
+def filled(values: Any) -> Array:
+    """Floating-point values with NaN for whatever is missing, NetCDF's default fill included."""
+    array: Array = np.asanyarray(values)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"it holds {array.dtype} where numbers are needed.")
+    array = np.ma.filled(array if array.dtype.kind == "f" else array.astype(float), np.nan)
+    with np.errstate(invalid="ignore"):
+        if not (array.max(initial=0) < 1e30 and array.min(initial=0) > -1e30):
+            array = np.where(np.abs(array) < 1e30, array, array.dtype.type(np.nan))
+    return array
+
+
+def coordinate(variable: Any) -> Array:
+    values = np.atleast_1d(filled(variable[...]))
+    if not np.isfinite(values).all():
+        raise InputError(f"the coordinate {variable.name} has missing values; correct the file.")
+    if values.dtype == np.float32:  # the decimal that was meant, not its binary neighbour
+        return values.astype(str).astype(float)
+    return values
+
+
+def bounds_of(dataset: netCDF4.Dataset, axis: Any) -> Any:
+    names = [attribute(axis, "bounds") or "", f"{axis.name}_bnds", f"{axis.name}_bounds"]
+    bounds = find_variable(dataset, names)
+    return bounds if bounds is not None and bounds.shape == (axis.size, 2) else None
+
+
+def read_ordered(variable: Any, selection: Mapping[str, Any]) -> Array:
+    """The selected values with dimensions in the order of `selection`, whatever the file's."""
+    for name, length in zip(variable.dimensions, variable.shape, strict=True):
+        if name not in selection and length != 1:
+            raise InputError(
+                f"{variable.name} has an unexpected dimension, {name}, of length {length}. "
+                "Select or sum along it first."
+            )
+    values = filled(variable[tuple(selection.get(name, 0) for name in variable.dimensions)])
+    kept = [name for name in variable.dimensions if name in selection]
+    absent = [i for i, name in enumerate(selection) if name not in kept]
+    ordered = values.transpose([kept.index(name) for name in selection if name in kept])
+    return np.expand_dims(ordered, absent)
+
+
+def decode_times(axis: Any, variable: Any = None) -> Array:
+    """The times in `variable` (by default the axis itself), by the axis's units and calendar."""
+    units, calendar = attribute(axis, "units") or "", attribute(axis, "calendar") or "standard"
+    raw = np.atleast_1d(filled((axis if variable is None else variable)[...]))
+    if not np.isfinite(raw).all():
+        raise InputError(f"{axis.name} has missing values; correct the file.")
+    try:
+        return _decode(raw, units, calendar.lower())
+    except (ValueError, OverflowError) as error:
+        raise InputError(
+            f"{axis.name} (units '{units}', calendar {calendar}) cannot be read as real dates: "
+            f"{error}. Use units like 'hours since 2016-01-01' and the standard calendar."
+        ) from None
+
+
+def _decode(raw: Array, units: str, calendar: str) -> Array:
+    if not raw.size:
+        return np.empty(raw.shape, "datetime64[s]")
+    monthly = re.match(r"months? since (\d{4}-\d\d)-0?1\b", units)
+    if monthly and np.array_equal(raw, np.round(raw)):
+        return (np.datetime64(monthly[1]) + raw.astype(int)).astype("datetime64[s]")
+    anchor = np.floor(float(raw.flat[0]))
+    first, second = cftime.num2date([anchor, anchor + 1], units, calendar)
+    unit_seconds = (second - first).total_seconds()
+    if calendar in REAL_CALENDARS:
+        offsets = np.round((raw.astype(float) - anchor) * unit_seconds * 1e3)
+        times = np.datetime64(first.isoformat(), "ms") + offsets.astype("timedelta64[ms]")
+    else:
+        log.info("Dates in the %s calendar are read as the real dates of the same name.", calendar)
+        dates = cftime.num2date(raw.astype(float), units, calendar)
+        times = np.array([date.isoformat() for date in dates.flat], "datetime64[ms]")
+    # Fractional days and single precision leave times a little off the minute that was meant.
+    blur = float(np.spacing(np.abs(raw).max())) * unit_seconds
+    step = 60_000 if blur > 0.5 or unit_seconds >= 86400 else 1000
+    ticks = times.reshape(raw.shape).astype(np.int64)
+    return ((ticks + step // 2) // step * (step // 1000)).astype("datetime64[s]")
+
+
+def texts(variable: Any) -> Array:
+    values = np.ma.filled(variable[...], "") if variable.dtype == "S1" else variable[...]
+    if np.asarray(values).dtype == "S1":
+        values = netCDF4.chartostring(values)
+    return np.char.strip(np.asarray(values).astype(str))

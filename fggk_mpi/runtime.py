@@ -1,0 +1,54 @@
+"""The conditions under which library calls run."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import TracebackType
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from threadpoolctl import threadpool_limits
+
+from .launch import launcher_mismatch, user_chose_threads
+from .operators.collective import InputError
+
+
+@contextmanager
+def managed_run(comm: MPI.Comm) -> Iterator[None]:
+    """Refuse a broken launch, use one BLAS thread, and let no uncaught failure hang the job."""
+    if mismatch := launcher_mismatch(MPI.COMM_WORLD.size):
+        raise InputError(mismatch)
+    if PETSc.ScalarType != np.float64:
+        raise InputError("this PETSc is not built for real double precision; load one that is.")
+    try:
+        with threadpool_limits(None if user_chose_threads() else 1):
+            yield
+    except Exception as error:
+        if comm.size > 1:
+            _end_job_if_uncaught(error)
+        raise
+
+
+class _JobEnder:
+    """An exception hook. A rank that merely exited would wait for the others for ever."""
+
+    MARK = "_fggk_ends_job"
+
+    def __init__(self) -> None:
+        self._previous = sys.excepthook
+
+    def __call__(
+        self, kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        self._previous(kind, error, trace)
+        if hasattr(error, self.MARK):
+            sys.stdout.flush()
+            sys.stderr.flush()
+            MPI.COMM_WORLD.Abort(2 if isinstance(error, InputError) else 1)
+
+
+def _end_job_if_uncaught(error: Exception) -> None:
+    setattr(error, _JobEnder.MARK, True)
+    if not isinstance(sys.excepthook, _JobEnder):
+        sys.excepthook = _JobEnder()

@@ -1,0 +1,1 @@
+"""The solvers. They see operators and vectors, never a grid or a path."""

@@ -1,0 +1,94 @@
+"""Growing sets of distributed vectors."""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from scipy.linalg import solve_triangular
+
+from ..operators.collective import Array, InputError, total
+
+BREAKDOWN = 1e-12  # what orthogonalisation leaves of a vector that adds no direction
+EPSILON = float(np.finfo(float).eps)
+
+
+class Vectors:
+    """This rank's share of each vector, as rows. The system commits memory as rows fill."""
+
+    def __init__(self, length: int, capacity: int) -> None:
+        self._rows = np.empty((min(capacity, 256), length))
+        self._capacity = capacity
+        self.count = 0
+
+    @property
+    def rows(self) -> Array:
+        return self._rows[: self.count]
+
+    def append(self, vector: Array, factor: Array | float = 1.0) -> Array:
+        """Store `factor * vector`, and return the stored row."""
+        if self.count == len(self._rows):
+            larger = np.empty((min(2 * self.count, self._capacity), self._rows.shape[1]))
+            larger[: self.count] = self._rows
+            self._rows = larger
+        self.count += 1
+        return np.multiply(vector, factor, out=self._rows[self.count - 1])
+
+    def combine(self, coefficients: Array) -> Array:
+        return coefficients @ self._rows[: len(coefficients)]
+
+
+class OrthonormalBasis:
+    """Vectors x_j with x_i^T B x_j = delta_ij. Keeping B x_j makes one product a step enough."""
+
+    def __init__(
+        self, comm: MPI.Comm, B: Callable[[Array], Array], name: str, length: int, capacity: int
+    ) -> None:
+        self._comm, self._B, self._name = comm, B, name
+        self.vectors = Vectors(length, capacity)
+        self.images = Vectors(length, capacity)
+
+    def extend(self, h: Array) -> Array:
+        """Orthonormalise h, which is overwritten, and return its coefficients in the new basis.
+
+        Classical Gram-Schmidt is done twice: three reductions, however long the basis. The last
+        coefficient is 0, and nothing is added, if h brings no new direction.
+        """
+        coefficients = np.zeros(self.vectors.count)
+        for _ in range(2 if self.vectors.count else 0):
+            overlap = total(self._comm, self.images.rows @ h)
+            h -= self.vectors.combine(overlap)
+            coefficients += overlap
+        image = self._B(h)
+        square, plain, imaged = total(self._comm, [h @ image, h @ h, image @ image])
+        if not np.isfinite(square):
+            raise InputError(
+                f"a product with A, its adjoint or {self._name} gave NaN or infinity. "
+                "Check the operators, and the units of the inputs."
+            )
+        negligible = BREAKDOWN**2 * (coefficients @ coefficients)
+        if square < -negligible - 1e-6 * np.sqrt(plain) * np.sqrt(imaged):
+            raise InputError(f"{self._name} is not positive definite, so it is no covariance.")
+        if square <= negligible:
+            return np.append(coefficients, 0.0)
+        norm = np.sqrt(square)
+        self.vectors.append(h, 1 / norm)
+        self.images.append(image, 1 / norm)
+        return np.append(coefficients, norm)
+
+
+def with_column(matrix: Array, column: Array) -> Array:
+    """A Hessenberg or triangular matrix, grown by one column."""
+    grown = np.zeros((len(column), matrix.shape[1] + 1))
+    grown[: matrix.shape[0], :-1] = matrix
+    grown[:, -1] = column
+    return grown
+
+
+def updated_factor(factor: Array, overlaps: Array) -> Array:
+    """The triangular factor of [W w], from that of W and `overlaps` = [W w]^T w.
+
+    This is the paper's QR update without the orthogonal factor, which nothing needs.
+    """
+    column = solve_triangular(factor, overlaps[:-1], trans="T") if len(factor) else np.empty(0)
+    remainder = max(overlaps[-1] - column @ column, EPSILON * overlaps[-1])
+    return with_column(factor, np.append(column, np.sqrt(remainder)))

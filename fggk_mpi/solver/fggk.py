@@ -1,0 +1,54 @@
+"""The flexible generalized Golub-Kahan process of Chung, Jiang, Miller and Saibaba.
+
+After k steps, with U orthonormal in R^-1, V orthonormal in Q, and w_j = D_j^-1 v_j:
+
+    A (Q V_k + W_k) = U_{k+1} M_k        A^T R^-1 U_k = V_k T_k
+
+and the solution is s1 = Q V_k f, s2 = W_k f for the f of the projected problem.
+"""
+
+import numpy as np
+
+from ..operators.collective import Array, total
+from .basis import OrthonormalBasis, Vectors, updated_factor, with_column
+from .system import System
+
+
+def inverse_weights(xi: Array, epsilon: float) -> Array:
+    """The diagonal of D(xi)^-1, which is (2 sqrt(xi^2 + epsilon))^(1/2)."""
+    weights: Array = xi * xi
+    weights += epsilon
+    np.sqrt(weights, out=weights)
+    weights *= 2
+    return np.sqrt(weights, out=weights)
+
+
+class FGGK:
+    def __init__(self, system: System, capacity: int, epsilon: float) -> None:
+        self._system, self._epsilon = system, epsilon
+        comm, n = system.comm, system.local_unknowns
+        self.U = OrthonormalBasis(comm, system.R_inverse, "R", len(system.c), capacity + 1)
+        self.V = OrthonormalBasis(comm, system.Q, "Q", n, capacity)
+        self.W = Vectors(n, capacity)
+        self.beta = float(self.U.extend(system.c.copy())[0])
+        self.M, self.T, self.R_W = np.zeros((1, 0)), np.zeros((0, 0)), np.zeros((0, 0))
+        self.D_inverse: Array | float = 1.0
+
+    def step(self) -> bool:
+        """Add one basis vector; False if there is no new direction to add."""
+        system = self._system
+        t = self.V.extend(system.At(self.U.images.rows[-1]))  # t_kk v_k = A^T R^-1 u_k - V t
+        if t[-1] == 0:
+            return False
+        v, Qv = self.V.vectors.rows[-1], self.V.images.rows[-1]
+        w = self.W.append(v, self.D_inverse)
+        m = self.U.extend(system.A(Qv + w))  # m_{k+1,k} u_{k+1} = A (Q v_k + w_k) - U m
+        self.T, self.M = with_column(self.T, t), with_column(self.M, m)
+        self.R_W = updated_factor(self.R_W, total(system.comm, self.W.rows @ w))
+        return True
+
+    def reweight(self, f: Array) -> None:
+        self.D_inverse = inverse_weights(self.W.combine(f), self._epsilon)
+
+    def parts(self, f: Array) -> tuple[Array, Array]:
+        return self.V.images.combine(f), self.W.combine(f)

@@ -1,0 +1,54 @@
+"""When to stop, and why, in words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+PATIENCE = 3  # steps to wait past a minimum of G, or on a plateau
+FLAT = 1e-6
+STALLED = 1e-3
+SETTLED = 1e-2
+
+REASONS = {
+    "max_iterations": "it reached the iteration limit",
+    "gcv_minimum": "the GCV function had passed its minimum",
+    "gcv_flat": "the GCV function had flattened",
+    "settled": "the data were fitted and the estimate had settled",
+    "breakdown": "the basis was complete (a breakdown): no step can add a new direction",
+    "zero_residual": "the prior already matches the observations exactly",
+}
+
+
+@dataclass(frozen=True)
+class Iteration:
+    number: int
+    lam: float
+    alpha: float
+    misfit: float  # |d - A s|^2 in R^-1, per observation
+    gcv: float
+    change: float  # of the coefficients f in this step, relative to their norm
+
+
+def early_verdict(history: Sequence[Iteration], target: float) -> str | None:
+    """The key of a reason to stop, or None.
+
+    G rises, or looks flat beside its huge first value, in the early steps too. So it is consulted
+    only once the misfit has reached the target or has stopped improving. At a constant misfit G
+    falls like 1/k for ever, so an estimate that has settled is a reason too.
+    """
+    if len(history) <= PATIENCE:
+        return None
+    recent = history[-PATIENCE - 1 :]
+    misfits = np.array([iteration.misfit for iteration in recent])
+    fitted = misfits.max() <= target * (1 + 1e-6)
+    if not fitted and np.ptp(misfits) > STALLED * misfits[-1]:
+        return None
+    G = np.array([iteration.gcv for iteration in recent])
+    if np.all(G[1:] > G[0]):
+        return "gcv_minimum"
+    if np.all(np.abs(np.diff(G)) < FLAT * history[0].gcv):
+        return "gcv_flat"
+    if fitted and all(iteration.change < SETTLED for iteration in recent[1:]):
+        return "settled"
+    return None
