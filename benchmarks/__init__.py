@@ -1,0 +1,1 @@
+"""Full-size measurements. `make bench` runs them; docs/performance.md holds the figures."""

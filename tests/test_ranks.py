@@ -1,0 +1,16 @@
+"""Runs the tests marked `ranks` again under mpiexec."""
+
+import pytest
+
+from tests.support import python
+
+
+@pytest.mark.parametrize(
+    ("ranks", "selection"), [(2, "reference"), (3, ""), (5, "kronecker and not reference")]
+)
+def test_collective_tests_pass_under_mpiexec(ranks, selection, tmp_path):
+    # Through mpi4py, a failure on one rank aborts the others.
+    arguments = ["-m", "mpi4py", "-m", "pytest", "-x", "-q", "-m", "ranks", "-k", selection]
+    done = python(*arguments, ranks=ranks, env={"TMPDIR": str(tmp_path)}, timeout=300)
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-3000:]
+    assert done.stdout.count(" passed") == ranks

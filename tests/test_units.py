@@ -1,0 +1,42 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fggk_mpi import InputError, units
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "factor"),
+    [
+        ("mol/m2/s", "umol m-2 s-1", 1e6),
+        ("\u00b5mol m\u207b\u00b2 s\u207b\u00b9", "mol/(m^2 s)", 1e-6),
+        ("micromol.m**-2.s**-1", "mol m-2 s-1", 1e-6),
+        ("mol/m2/sec", "mol m-2 s-1", 1),
+        ("kg CH4/m2/s", "mol/m2/s", 1000 / 16.043),
+        ("gC m-2 day-1", "mol m-2 s-1", 1 / 12.011 / 86400),
+        ("umol CO2 m-2 s-1", "mol m-2 s-1", 1e-6),
+        ("molec/cm2/s", "mol/m2/s", 1e4 / 6.02214076e23),
+        ("1e-9", "ppb", 1),
+        ("PPM", "nmol/mol", 1000),
+        ("ppt", "mol mol-1", 1e-12),
+        ("(mol/mol)/(mol/m2/s)", "ppm (umol-1 m2 s)", 1),
+        ("ppm per (micromol m-2 s-1)", "ppb/(nmol/m2/s)", 1),
+        ("Days", "hrs", 24),
+    ],
+)
+def test_the_fields_spellings(source, target, factor):
+    assert units.conversion(source, target) == pytest.approx(factor, rel=1e-12)
+
+
+def test_mass_needs_a_species():
+    with pytest.raises(InputError, match="species"):
+        units.conversion("kg/m2/s", "mol/m2/s")
+    assert units.conversion("kg/m2/s", "mol/m2/s", "co2") == pytest.approx(1000 / 44.009)
+
+
+@given(st.text("mols/()^*-0123456789e. kgC", max_size=20))
+def test_any_text_parses_or_is_refused(text):
+    try:
+        assert units.parse(text).magnitude > 0
+    except InputError as error:
+        assert text.strip() in str(error)  # noqa: PT017
