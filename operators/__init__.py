@@ -9,16 +9,21 @@ from .covariance import kronecker_covariance
 from .factors import space_correlation, time_correlation
 from .layout import Layout
 from .noise import diagonal_noise
-from .transport import function_transport, matrix_transport
+from .spherical_means import spherical_means
+from .stationary import stationary_covariance
+from .transport import block_diagonal_transport, function_transport, matrix_transport
 
 __all__ = [
     "Kernel",
     "Layout",
     "adjoint_test",
+    "block_diagonal_transport",
     "diagonal_noise",
     "function_transport",
     "kronecker_covariance",
     "matrix_transport",
     "space_correlation",
+    "spherical_means",
+    "stationary_covariance",
     "time_correlation",
 ]

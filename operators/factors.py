@@ -100,14 +100,14 @@ class PointFactor:
             mine, everyone = cKDTree(points), cKDTree(self._points)
             near = mine.count_neighbors(everyone, self._reach)
             if near < SPARSE_FILL * entries:
-                self._require_room(4 * near)
+                require_room(4 * near, self.size)
                 pairs = mine.sparse_distance_matrix(everyone, self._reach, output_type="ndarray")
                 values = self._of_distance(pairs["v"])
                 shape = (len(points), self.size)
                 block = sparse.csr_matrix((values, (pairs["i"], pairs["j"])), shape)
                 block.eliminate_zeros()
                 return row_block(block)
-        self._require_room(entries)
+        require_room(entries, self.size)
         dense = np.empty((len(points), self.size))
         height = max(1, CHUNK // self.size)
         for first in range(0, len(points), height):
@@ -115,13 +115,14 @@ class PointFactor:
             dense[part] = self._of_distance(cdist(points[part], self._points))
         return row_block(dense)
 
-    def _require_room(self, entries: int) -> None:
-        if entries > LARGEST_BLOCK:
-            raise InputError(
-                f"the correlation between {self.size:,} points needs {entries * 8 / 2**30:.0f} GiB "
-                f"on one rank, and the limit is {LARGEST_BLOCK * 8 // 2**30}. Use fewer points, or "
-                "the spherical kernel with a shorter length."
-            )
+
+def require_room(entries: int, points: int) -> None:
+    if entries > LARGEST_BLOCK:
+        raise InputError(
+            f"the correlation between {points:,} points needs {entries * 8 / 2**30:.0f} GiB on one "
+            f"rank, and the limit is {LARGEST_BLOCK * 8 // 2**30}. Use fewer points, or the "
+            "spherical kernel with a shorter length."
+        )
 
 
 def unit_vectors(lat: Array, lon: Array) -> Array:

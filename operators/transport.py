@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from .boxes import as_slice, overlap
 from .collective import Array, InputError, agreed
 from .layout import Layout
 from .shell import Shell
@@ -81,6 +82,27 @@ def matrix_transport(local_columns: Any, columns: Layout, name: str = "A") -> PE
     if len(set(columns.comm.allgather(block.shape[0]))) > 1:
         raise InputError(f"{name} must have the same number of rows on every rank.")
     return StoredTransport(tiles, sparse.identity(block.shape[0]), columns).matrix()
+
+
+def block_diagonal_transport(
+    blocks: Sequence[Any], *, layout: Layout | None = None, comm: Any = None
+) -> PETSc.Mat:
+    """Transport in which each step has observations of its own, from one matrix per step."""
+    shapes = [np.shape(block) for block in blocks]
+    if not shapes or any(len(shape) != 2 for shape in shapes):
+        raise InputError("the blocks must be a list of matrices.")
+    rows, columns = np.cumsum([(0, 0), *shapes], axis=0).T
+    layout = layout or Layout.even(int(columns[-1]), comm)
+    if layout.size != columns[-1]:
+        raise InputError(f"the blocks have {columns[-1]} columns, not {layout.size}.")
+    tiles: list[Tile] = []
+    with agreed(layout.comm):
+        for i, block in enumerate(blocks):
+            if mine := overlap(range(*columns[i : i + 2]), layout.owned):
+                part = sparse.csr_matrix(block)[:, as_slice(mine, columns[i])]
+                require_finite(part, f"block {i}", first_column=mine.start - columns[i])
+                tiles += make_tiles(part, rows[i], mine.start - layout.owned.start)
+    return StoredTransport(tiles, sparse.identity(rows[-1]), layout).matrix()
 
 
 def function_transport(
