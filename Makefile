@@ -7,7 +7,7 @@ RANKS ?= $(shell n=$$(lscpu -p=socket,core 2>/dev/null | grep -v '^\#' | sort -u
 MPIEXEC = $(if $(wildcard $(BIN)/mpiexec),$(BIN)/mpiexec,mpiexec)
 PARALLEL = $(MPIEXEC) -n $(RANKS)
 
-.PHONY: setup demo test lint bench clean
+.PHONY: setup demo paper test lint bench clean
 
 setup: $(READY)
 
@@ -19,6 +19,9 @@ demo: setup
 	$(PARALLEL) $(BIN)/fggk example oco2 demo
 	$(PARALLEL) $(BIN)/fggk run demo/config.toml
 	$(BIN)/fggk plot demo/result.nc
+
+paper: setup
+	OPENBLAS_NUM_THREADS=1 $(PARALLEL) $(BIN)/python -m mpi4py -m benchmarks.paper paper
 
 test: setup
 	$(BIN)/python -m pytest
@@ -32,4 +35,4 @@ bench: setup
 	$(BIN)/python -m benchmarks.run --mpiexec $(MPIEXEC)
 
 clean:
-	rm -rf demo build dist
+	rm -rf demo paper build dist

@@ -11,6 +11,9 @@ from typing import NoReturn
 from . import __version__
 from .launch import THREAD_VARIABLES, launched_as, user_chose_threads
 
+STEP_HELP = "map this step (from 1), not the mean over time"
+CASES = ("case1", "case2", "case3", "oco2")
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -39,8 +42,14 @@ def _parser() -> _Parser:
     _add_configured(commands, "run", "run an inversion")
     _add_configured(commands, "check", "read and validate everything, without solving")
 
+    compare = _add_configured(commands, "compare", "run several methods and rules on one problem")
+    compare.add_argument("--methods", nargs="+", default=["sdhybr", "genhybr", "fhybr"])
+    compare.add_argument("--rules", nargs="+", help="default: the configuration's")
+    compare.add_argument("--out", type=Path, metavar="DIR", help="default: beside CONFIG")
+    compare.add_argument("--step", type=int, help=STEP_HELP)
+
     example = commands.add_parser("example", help="write a synthetic case and its configuration")
-    example.add_argument("name", choices=["oco2"], metavar="NAME", help="oco2")
+    example.add_argument("name", choices=CASES, metavar="NAME", help=", ".join(CASES))
     example.add_argument("folder", type=Path, metavar="DIR")
     example.add_argument("--quick", action="store_true", help="a small version, made in seconds")
     example.add_argument("--steps", type=int, help="number of time steps")
@@ -51,7 +60,7 @@ def _parser() -> _Parser:
     plot = commands.add_parser("plot", help="draw figures from a result file")
     plot.add_argument("result", type=Path, metavar="RESULT")
     plot.add_argument("--out", type=Path, metavar="DIR", help="default: beside the result")
-    plot.add_argument("--step", type=int, help="map this step (from 1), not the mean over time")
+    plot.add_argument("--step", type=int, help=STEP_HELP)
     return parser
 
 

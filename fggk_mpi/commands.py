@@ -27,6 +27,18 @@ def check(arguments: Namespace) -> None:
     pipeline.check(arguments.config, arguments.set)
 
 
+def compare(arguments: Namespace) -> None:
+    from .comparison import compare
+
+    methods, rules = (
+        [name for word in words or () for name in word.lower().split(",") if name]
+        for words in (arguments.methods, arguments.rules)
+    )
+    runs = [(method, rule) for rule in rules or [""] for method in methods]
+    folder = arguments.out or arguments.config.parent / "comparison"
+    compare(arguments.config, runs, folder, arguments.set, arguments.step)
+
+
 def example(arguments: Namespace) -> None:
     from .cases.catalogue import write_case
     from .cases.options import CaseOptions
@@ -34,8 +46,7 @@ def example(arguments: Namespace) -> None:
 
     given = {name: getattr(arguments, name) for name in CaseOptions.model_fields}
     options = validate(CaseOptions, given, "fggk example")
-    with managed_run(WORLD):
-        _say(write_case(arguments.name, arguments.folder, options, WORLD))
+    _say(write_case(arguments.name, arguments.folder, options, WORLD))
 
 
 def plot(arguments: Namespace) -> None:

@@ -59,17 +59,20 @@ def opened(
     """Read and describe a configuration's problem, and free it afterwards."""
     with managed_run(comm), Console(comm, quiet) as console:
         loaded = on_root(comm, lambda: load_config(Path(config), overrides))
-        on_root(comm, lambda: _require_safe_output(loaded.config.output.file))
+        on_root(comm, lambda: require_safe_output(loaded.config.output.file))
         with load_problem(loaded.config, comm) as problem:
             console.show_notes()
             console.say(describe_problem(problem))
             yield loaded, problem, console
 
 
-def solve_problem(problem: Problem, settings: Settings, callback: Callback | None) -> Result:
+def solve_problem(
+    problem: Problem, settings: Settings, callback: Callback | None, track_error: bool = False
+) -> Result:
     layout = problem.space.layout
     mean = layout.vector(problem.mean)
-    truth = layout.vector(problem.truth) if settings.rule == "optimal" else None
+    needs_truth = problem.truth is not None and (track_error or settings.rule == "optimal")
+    truth = layout.vector(problem.truth) if needs_truth else None
     d = problem.observations.value - problem.background
     try:
         return solve_with(
@@ -81,7 +84,7 @@ def solve_problem(problem: Problem, settings: Settings, callback: Callback | Non
                 vector.destroy()
 
 
-def _require_safe_output(path: Path) -> None:
+def require_safe_output(path: Path) -> None:
     """A result may replace an earlier result, but never an input or anything else."""
     require_writable(path)
     if not path.exists() or path.stat().st_size == 0:

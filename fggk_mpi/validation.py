@@ -52,6 +52,8 @@ def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
 
 def known_keys(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
     for name, field in model.model_fields.items():
+        if field.exclude:
+            continue
         key = prefix + (field.alias or name)
         yield key
         for section in _sections(field.annotation):

@@ -42,7 +42,7 @@ def test_as_windows_saves_it(folder, encoding):
         ("solvr.rule=dp", "Did you mean 'solver'"),
         ("rule=dp", "Did you mean 'solver.rule'"),
         ("prior.space.lenght=3 km", "Did you mean 'prior.space.length'"),
-        ("prior.space.length=500", "with units"),
+        ("prior.time.length=500", "with units"),
         ("prior.space.length=3 h", "cannot be converted"),
         ("prior.space={kernel='matern', length='3 km'}", "needs nu"),
         ("observations.sigma=0", "observations.sigma = 0"),

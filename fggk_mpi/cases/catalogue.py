@@ -7,17 +7,21 @@ from mpi4py import MPI
 
 from ..operators.collective import InputError, on_root
 from ..output.atomic import require_writable
+from ..runtime import managed_run
+from .case1 import write_case1
+from .case2 import write_case2
 from .files import MARK
 from .oco2 import write_oco2
 from .options import CaseOptions
 
-CASES = {"oco2": write_oco2}
+CASES = {"case1": write_case1, "case2": write_case2, "case3": write_oco2, "oco2": write_oco2}
 
 
 def write_case(name: str, folder: Path, options: CaseOptions, comm: MPI.Comm) -> str:
     """Collective. Returns a description of what was written."""
-    on_root(comm, lambda: _prepare(folder))
-    description = CASES[name](folder, options, comm)
+    with managed_run(comm):
+        on_root(comm, lambda: _prepare(folder))
+        description = CASES[name](folder, options, comm)
     return f"{description}\nNext: fggk run {shlex.quote(str(folder / 'config.toml'))}"
 
 

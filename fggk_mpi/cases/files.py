@@ -15,6 +15,21 @@ from ..problem.space import FluxSpace
 
 MARK = "# A synthetic case, written by fggk example."
 FIXED_POINT = 2.0**40
+ENDING = """
+[truth]                      # known because the case is synthetic
+flux = "truth.nc"
+smooth = "truth.nc"
+sparse = "truth.nc"
+
+[solver]
+method = "sdhybr"            # or genhybr, fhybr, stacked, alternating, mm
+rule = "dp"                  # or upre, wgcv, optimal, or fixed with lambda and alpha
+max_iterations = 50
+stop_early = true
+
+[output]
+file = "result.nc"
+"""
 
 
 def write_table(path: Path, columns: Mapping[str, Array]) -> None:
@@ -26,7 +41,7 @@ def write_table(path: Path, columns: Mapping[str, Array]) -> None:
 
 def write_config(folder: Path, text: str) -> None:
     with replacing(folder / "config.toml") as partial:
-        partial.write_text(f"{MARK}\n{text}")
+        partial.write_text(f"{MARK}\n{text}{ENDING}")
 
 
 def write_slice(folder: Path, step: int, matrix: sparse.csr_matrix) -> None:
@@ -45,14 +60,21 @@ def write_truth(
     write_fields(folder / "truth.nc", space, fields, lambda dataset: dataset.setncatts(title))
 
 
+def describe(name: str, space: FluxSpace, observations: int, nonzeros: int) -> str:
+    return (
+        f"Wrote the synthetic case {name}: {space.timeline.steps:,} steps x {space.grid.size:,} "
+        f"cells, {observations:,} observations, {nonzeros:,} nonzeros."
+    )
+
+
 class Signal:
     """Sums the slices' contributions in fixed point, which no order of addition can change."""
 
     def __init__(self, size: int) -> None:
         self._sum = np.zeros(size, np.int64)
 
-    def add(self, contribution: Array) -> None:
-        self._sum += np.round(contribution * FIXED_POINT).astype(np.int64)
+    def add(self, contribution: Array, rows: slice = slice(None)) -> None:
+        self._sum[rows] += np.round(contribution * FIXED_POINT).astype(np.int64)
 
     def with_noise(self, level: float, seed: int, comm: MPI.Comm) -> tuple[Array, float]:
         """Collective. Values whose noise has `level` times the signal's norm, and its sigma."""

@@ -49,18 +49,6 @@ sigma = 1.0
 species = "CO2"
 space = {{ kernel = "spherical", length = "555.42 km" }}
 time = {{ kernel = "spherical", length = "9.854 d", same_time_of_day = true }}
-
-[truth]                      # known because the case is synthetic
-flux = "truth.nc"
-
-[solver]
-method = "sdhybr"
-rule = "dp"                  # or upre, wgcv, optimal, or fixed with lambda and alpha
-max_iterations = 50
-stop_early = true
-
-[output]
-file = "result.nc"
 """
 
 
@@ -98,7 +86,4 @@ def write_oco2(folder: Path, options: CaseOptions, comm: MPI.Comm) -> str:
         files.write_config(folder, CONFIG.format(start=START, steps=steps, sigma=sigma))
 
     on_root(comm, write_small_files)
-    return (
-        f"Wrote the synthetic case oco2: {steps:,} steps x {grid.size:,} cells, "
-        f"{count:,} observations, {comm.allreduce(nonzeros):,} nonzeros."
-    )
+    return files.describe("oco2", space, count, comm.allreduce(nonzeros))

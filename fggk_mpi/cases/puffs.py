@@ -61,6 +61,19 @@ class Puffs:
         """Every sounding's sensitivity to each cell in one step, in ppm per umol/m2/s."""
         rows = np.arange(*np.searchsorted(self._last_step, [step, step + len(self._lat)]))
         age = self._last_step[rows] - step
+        row, cell, values = self._entries(rows, age)
+        counts = np.bincount(row, minlength=len(self._hours))
+        arrays = values.astype(np.float32), cell.astype(np.int32), np.append(0, np.cumsum(counts))
+        return sparse.csr_matrix(arrays, (len(self._hours), self._grid.size))
+
+    def summed(self) -> sparse.csr_matrix:
+        """Every sounding's sensitivity to a flux that is constant in time."""
+        ages, count = self._lat.shape
+        row, cell, values = self._entries(*np.divmod(np.arange(count * ages), ages))
+        dense = np.bincount(row * self._grid.size + cell, values, count * self._grid.size)
+        return sparse.csr_matrix(dense.reshape(count, -1).astype(np.float32))
+
+    def _entries(self, rows: Array, age: Array) -> tuple[Array, Array, Array]:
         lat, lon, hours = self._lat[age, rows], self._lon[age, rows], age * STEP_HOURS
         width = np.hypot(0.5 * self._spacing, 0.4 + 0.055 * hours**0.7)  # degrees of latitude
         squeeze = np.cos(np.radians(lat))
@@ -71,10 +84,7 @@ class Puffs:
         share = np.where(age == 0, self._hours[rows] / STEP_HOURS % 1, 1)
         area = self._spacing**2 * squeeze / (2 * np.pi * width**2)
         peak = PPM_PER_STEP * share * np.exp(-hours / FADING_HOURS) * area
-        values = (peak[puff] * np.exp(-0.5 * (north**2 + east**2))).astype(np.float32)
-        counts = np.bincount(rows[puff], minlength=len(self._hours))
-        arrays = values, cell.astype(np.int32), np.append(0, np.cumsum(counts))
-        return sparse.csr_matrix(arrays, (len(self._hours), self._grid.size))
+        return rows[puff], cell, peak[puff] * np.exp(-0.5 * (north**2 + east**2))
 
     def _cells_under(
         self, lat: Array, lon: Array, radius: Array, squeeze: Array

@@ -8,13 +8,14 @@ from .. import units
 from ..operators.correlation import Kernel
 from ..solver.settings import Settings
 from ..validation import Count, Number, Positive, Section, lower_case
-from .values import Days, FilePath, Files, Instant, Kilometres, Source, Units
+from .values import Days, FilePath, Files, Instant, Source, Units
 
 MOST_STEPS = 1_000_000
 
 
 class GridSection(Section):
     cells: FilePath | None = None
+    shape: tuple[Count, Count] | None = None
     decimal: Literal[".", ","] | None = None
 
 
@@ -37,10 +38,15 @@ class TimeSection(Section):
 
 
 class TransportSection(Section):
-    format: Annotated[Literal["matrix", "slices", "name"], lower_case]
+    format: Annotated[Literal["matrix", "slices", "blocks", "name"], lower_case]
     files: Files
     variable: str | None = None
     units: Units | None = None
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether the files hold bare matrices, with no grid, times or sites."""
+        return self.format in ("matrix", "slices", "blocks")
 
 
 class ObservationsSection(Section):
@@ -70,7 +76,30 @@ class _Correlation(Section):
 
 
 class SpaceCorrelation(_Correlation):
-    length: Kilometres
+    length: Positive
+    in_km: bool = Field(default=False, exclude=True, alias="_in_km")
+    box: tuple[Number, Number, Number, Number] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _distance_or_fraction(cls, data: Any) -> Any:
+        """A length with units is a distance; a bare one is a fraction of the unit square."""
+        if isinstance(data, dict) and isinstance(data.get("length"), str):
+            try:
+                return data | {"length": units.magnitude(data["length"], "km"), "_in_km": True}
+            except ValueError as error:
+                raise ValueError(f"length = '{data['length']}' cannot be used: {error}") from None
+        return data
+
+    @model_validator(mode="after")
+    def _box_is_a_box(self) -> "SpaceCorrelation":
+        if self.box and (self.in_km or self.box[0] >= self.box[1] or self.box[2] >= self.box[3]):
+            raise ValueError("box is [south, north, west, east], and goes with a bare length")
+        return self
+
+
+class JointCorrelation(SpaceCorrelation):
+    duration: Days | None = None
 
 
 class TimeCorrelation(_Correlation):
@@ -85,12 +114,21 @@ class PriorSection(Section):
     species: str | None = None
     space: SpaceCorrelation | None = None
     time: TimeCorrelation | None = None
+    joint: JointCorrelation | None = None
+
+    @model_validator(mode="after")
+    def _is_separable_or_joint(self) -> "PriorSection":
+        if self.joint and (self.space or self.time):
+            raise ValueError("joint takes the place of space and time; remove it, or them")
+        return self
 
 
 class TruthSection(Section):
     """The known answer of a synthetic study."""
 
     flux: Source
+    smooth: Source | None = None
+    sparse: Source | None = None
 
 
 class OutputSection(Section):

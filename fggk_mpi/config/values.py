@@ -58,7 +58,6 @@ Files = Annotated[list[FilePath], as_list]
 Instant = Annotated[dt.datetime, BeforeValidator(_instant)]
 Units = Annotated[str, AfterValidator(_readable)]
 Days = Annotated[float, BeforeValidator(lambda text: units.magnitude(text, "d"))]
-Kilometres = Annotated[float, BeforeValidator(lambda text: units.magnitude(text, "km"))]
 
 
 class FieldSource(Section):

@@ -42,7 +42,8 @@ def draw_map(axes: Any, stored: StoredResult, values: Array, limit: float, title
         size = float(np.clip(20000 / values.size, 2, 90))
         image = axes.scatter(*grid, c=values, s=size, edgecolors="0.5", linewidths=0.2, **style)
     axes.set(title=title, facecolor="0.85", aspect=_aspect(stored))
-    axes.set(xlabel="degrees east", ylabel="degrees north")
+    if not stored.planar:
+        axes.set(xlabel="degrees east", ylabel="degrees north")
     return image
 
 

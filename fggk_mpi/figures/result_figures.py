@@ -15,6 +15,7 @@ from .maps import add_colour_bar, colour_range, draw_map, map_figure
 from .stored import StoredResult, open_result
 
 PRIOR, POSTERIOR = "#E69F00", "#0072B2"
+WATCHED = {"gcv": "GCV function", "change": "Relative change"}
 
 
 def save_figure(figure: Figure, path: Path) -> Path:
@@ -27,7 +28,7 @@ def save_figure(figure: Figure, path: Path) -> Path:
 def plot_result(path: Path, folder: Path | None, step: int | None) -> list[Path]:
     with open_result(path) as stored:
         if step is not None and not 1 <= step <= len(stored.periods):
-            raise InputError(f"it has {len(stored.periods)} steps; choose --step among them.")
+            raise InputError(f"choose --step from 1 to {len(stored.periods)}.")
         figures = {
             "maps": maps_figure(stored, None if step is None else step - 1),
             "fit": fit_figure(stored),
@@ -99,8 +100,9 @@ def convergence_figure(stored: StoredResult) -> Figure:
     misfit.axhline(1, color="0.3", linestyle="--", linewidth=0.8, label="stated noise")
     for name, colour in (("lambda", POSTERIOR), ("alpha", PRIOR)):
         parameters.plot(number, stored.values(name), ".-", color=colour, label=name)
-    gcv.plot(number, stored.values("gcv"), ".-", color=POSTERIOR)
-    titles = "Misfit per observation", "Regularisation parameters", "GCV function"
+    watched = next((name for name in WATCHED if name in stored), "misfit")
+    gcv.plot(number, stored.values(watched), ".-", color=POSTERIOR)
+    titles = "Misfit per observation", "Regularisation parameters", WATCHED.get(watched, "")
     for axes, title in zip((misfit, parameters, gcv), titles, strict=True):
         positive = any(np.any(np.asarray(line.get_ydata()) > 0) for line in axes.lines)
         axes.set(title=title, xlabel="iteration", yscale="log" if positive else "linear")

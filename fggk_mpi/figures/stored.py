@@ -17,7 +17,8 @@ CHUNK = 1 << 21  # values read at a time
 class StoredResult:
     def __init__(self, dataset: Any) -> None:
         self.dataset = dataset
-        self.lat, self.lon = self.values("lat"), self.values("lon")
+        self.planar = "x" in dataset.dimensions
+        self.lat, self.lon = map(self.values, ("y", "x") if self.planar else ("lat", "lon"))
         self.is_gridded = "cell" not in dataset.dimensions
         self.periods = netcdf.decode_times(dataset["time"], dataset["time_bounds"])
         self.dated = "placeholder" not in dataset["time"].long_name

@@ -66,6 +66,10 @@ def _put_coordinates(dataset: Any, space: FluxSpace) -> tuple[str, ...]:
         put(dataset, "lat", ("cell",), grid.lat, **north)
         put(dataset, "lon", ("cell",), grid.lon, **east)
         return ("time", "cell")
+    if grid.planar:
+        put(dataset, "y", ("y",), lattice.lat, axis="Y", long_name="y", units="1")
+        put(dataset, "x", ("x",), lattice.lon, axis="X", long_name="x", units="1")
+        return ("time", "y", "x")
     put(dataset, "lat", ("lat",), lattice.lat, axis="Y", bounds="lat_bounds", **north)
     put(dataset, "lon", ("lon",), lattice.lon, axis="X", bounds="lon_bounds", **east)
     put(dataset, "lat_bounds", ("lat", "edge"), lattice.lat_bounds)

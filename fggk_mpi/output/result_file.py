@@ -26,6 +26,10 @@ PER_ITERATION = {
     "alpha": ("alpha", "sparse penalty, on anomalies measured in units of flux_scale"),
     "misfit": ("misfit", "mean square of the residuals over their errors; 1 is the stated noise"),
     "gcv": ("gcv", "the GCV function that early stopping watches"),
+    "change": ("change", "relative change of the estimate"),
+    "objective": ("objective", "objective of the MAP problem"),
+    "smoothed_objective": ("smoothed_objective", "objective with the 1-norm smoothed by epsilon"),
+    "error": ("error", "relative error against the known truth"),
 }
 
 
@@ -88,7 +92,8 @@ def _put_iterations(dataset: Any, outcome: Outcome) -> None:
     put(dataset, "iteration", along, np.arange(result.iterations) + 1, long_name="iteration")
     for name, (field, meaning) in PER_ITERATION.items():
         values = np.array([getattr(iteration, field) for iteration in result.history], float)
-        put(dataset, name, along, values, long_name=meaning, units="1")
+        if name in ("lambda", "alpha", "misfit") or not np.isnan(values).all():
+            put(dataset, name, along, values, long_name=meaning, units="1")
     if result.M.size:
         put(dataset, "M", ("M_row", "M_column"), result.M, long_name="Hessenberg factor", units="1")
         put(dataset, "T", ("T_row", "T_column"), result.T, long_name="triangular factor", units="1")

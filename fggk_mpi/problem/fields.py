@@ -1,6 +1,7 @@
 """A number or a NetCDF field, as this rank's share of a vector over the unknowns."""
 
 import logging
+from contextlib import AbstractContextManager
 from functools import lru_cache
 
 import numpy as np
@@ -21,13 +22,20 @@ USUAL_NAMES = {
     "prior.mean": ["flux", "mean", "prior"],
     "prior.sigma": ["sigma", "flux_sd", "sd"],
     "truth.flux": ["flux"],
+    "truth.smooth": ["flux_smooth"],
+    "truth.sparse": ["flux_sparse"],
 }
 
 
-def stated_units(source: FieldSource, key: str) -> str | None:
+def _opened(source: FieldSource, key: str, grid: Grid) -> AbstractContextManager[FieldFile]:
+    assert source.file is not None
+    return open_field(source.file, source.variable, USUAL_NAMES[key], key, grid.planar)
+
+
+def stated_units(source: FieldSource, key: str, grid: Grid) -> str | None:
     if source.units or source.file is None:
         return source.units
-    with open_field(source.file, source.variable, USUAL_NAMES[key], key) as field:
+    with _opened(source, key, grid) as field:
         return field.units
 
 
@@ -42,7 +50,7 @@ def load_field(
             factor = _conversion(key, source.units, flux_units, species)
             local = np.full(space.layout.local_size, source.value * factor)
         else:
-            with open_field(source.file, source.variable, USUAL_NAMES[key], key) as field:
+            with _opened(source, key, space.grid) as field:
                 origin = f"{key} ({field.name} in {source.file.name})"
                 given = source.units or field.units
                 if given is None and flux_units:

@@ -1,6 +1,6 @@
 """The cells on which fluxes are estimated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,12 +68,15 @@ class Grid:
     lat: Array
     lon: Array
     lattice: Lattice | None
+    planar: bool = False  # an image on the unit square: lat is y, and lon is x
 
     @property
     def size(self) -> int:
         return len(self.lat)
 
     def place(self, cell: int) -> str:
+        if self.planar:
+            return f"x {self.lon[cell]:.3f} y {self.lat[cell]:.3f}"
         lat, lon = self.lat[cell], (self.lon[cell] + 180) % 360 - 180
         return f"{abs(lat):.2f} {'NS'[int(lat < 0)]} {abs(lon):.2f} {'EW'[int(lon < 0)]}"
 
@@ -97,6 +100,19 @@ class Grid:
         lat, lon = np.sort(lat), np.sort(eastward(lon))
         row, column = np.divmod(np.arange(len(lat) * len(lon)), len(lon))
         return cls(lat[row], lon[column], Lattice(lat, lon, row, column))
+
+    @classmethod
+    def of_image(cls, height: int, width: int) -> "Grid":
+        y, x = ((np.arange(count) + 0.5) / count for count in (height, width))
+        return replace(cls.of_axes(y, x), planar=True)
+
+
+def even_spacing(axis: Array) -> float | None:
+    """The spacing of an axis that is even to within rounding."""
+    if len(axis) < 2:
+        return 1.0
+    even = np.linspace(axis[0], axis[-1], len(axis))
+    return float(even[1] - even[0]) if np.abs(axis - even).max() <= ROUNDING else None
 
 
 def _distinct(values: Array) -> tuple[Array, Array]:

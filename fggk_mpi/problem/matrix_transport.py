@@ -1,18 +1,22 @@
-"""Transport from one matrix file, or from one slice per time step."""
+"""Transport from one matrix file, or from one per time step."""
 
 import logging
+import math
 import re
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
 from ..config.schema import Config
-from ..operators.collective import InputError, agreed, on_root
+from ..operators.collective import InputError, agreed, on_root, total
+from ..operators.layout import my_share
 from ..operators.tiles import Tile, make_tiles, require_finite
 from ..readers.cells import read_cells
-from ..readers.files import expand, signature
+from ..readers.files import expand, is_fill, natural_order, signature
 from ..readers.matrices import open_matrix
 from ..readers.observations import Observations
 from .grid import Grid
@@ -26,28 +30,56 @@ log = logging.getLogger(__name__)
 def load_matrix_transport(config: Config, observations: Observations, comm: MPI.Comm) -> Transport:
     paths, grid, steps = on_root(comm, lambda: _survey(config))
     space = FluxSpace.of(grid, counted_timeline(config.time, steps), comm)
+    rows = [range(len(observations))] * steps
+    if config.transport.format == "blocks":
+        rows = _block_rows(paths, config, len(observations), comm)
     if config.transport.format == "matrix":
-        expected = (len(observations), space.layout.size)
-        shares = [(paths[0], space.layout.owned, 0)] if space.layout.owned else []
+        width = space.layout.size
+        shares = [(0, space.layout.owned, 0)] if space.layout.owned else []
     else:
-        expected = (len(observations), grid.size)
-        shares = [(paths[step], cells, where.start) for step, cells, where in space.rows()]
+        width = grid.size
+        shares = [(step, cells, where.start) for step, cells, where in space.rows()]
     tiles: list[Tile] = []
     with agreed(comm):
-        for path, columns, local_start in shares:
-            with open_matrix(path, config.transport.variable) as matrix:
-                _require_shape(matrix.shape, expected)
+        for index, columns, local_start in shares:
+            with open_matrix(paths[index], config.transport.variable) as matrix:
+                _require_shape(matrix.shape, (len(rows[index]), width))
                 for block, row, column in matrix.blocks(columns):
                     require_finite(block, "the matrix", row, column)
-                    tiles += make_tiles(block, row, local_start + column - columns.start)
+                    _require_no_fill(block)
+                    corner = rows[index].start + row, local_start + column - columns.start
+                    tiles += make_tiles(block, *corner)
     identity = sparse.identity(len(observations), format="csr")
     return Transport(space, tiles, identity, observations, config.transport.units)
+
+
+def _block_rows(paths: list[Path], config: Config, count: int, comm: MPI.Comm) -> list[range]:
+    """The observations that belong to each block of a block-diagonal matrix."""
+    heights = np.zeros(len(paths))
+    with agreed(comm):
+        for index in my_share(len(paths), comm):
+            with open_matrix(paths[index], config.transport.variable) as matrix:
+                heights[index] = matrix.shape[0]
+    ends = np.cumsum([0, *total(comm, heights)]).astype(int)
+    if ends[-1] != count:
+        raise InputError(
+            f"{config.transport.files[0]}: the blocks have {ends[-1]} rows in all, but there are "
+            f"{count} observations. Check that the files belong together."
+        )
+    return [range(*pair) for pair in pairwise(ends)]
+
+
+def _require_no_fill(block: Any) -> None:
+    values = block.data if sparse.issparse(block) else block
+    if values.size and (values.min() <= -999 or values.max() > 1e30):
+        for value in values[is_fill(values)][:1]:
+            raise InputError(f"it holds {value:g}, which marks a missing value. Replace it.")
 
 
 def _require_shape(shape: tuple[int, int], expected: tuple[int, int]) -> None:
     if shape != expected:
         remedy = (
-            "Transpose it" if shape[::-1] == expected else "Check that the files belong together"
+            "Transpose it" if shape[1] == expected[0] else "Check that the files belong together"
         )
         raise InputError(
             f"it has {shape[0]} rows and {shape[1]} columns, but there are {expected[0]} "
@@ -57,10 +89,16 @@ def _require_shape(shape: tuple[int, int], expected: tuple[int, int]) -> None:
 
 def _survey(config: Config) -> tuple[list[Path], Grid, int]:
     paths = expand(config.transport.files, "transport.files")
-    if config.grid.cells is None:
-        raise InputError(f"{paths[0]}: it carries no grid; set grid.cells to a table of lat, lon.")
-    grid = Grid.of_cells(*read_cells(config.grid.cells, config.grid.decimal))
-    if config.transport.format == "slices":
+    if config.grid.cells and not config.grid.shape:
+        grid = Grid.of_cells(*read_cells(config.grid.cells, config.grid.decimal))
+    elif config.grid.shape and not config.grid.cells and math.prod(config.grid.shape) < 1e8:
+        grid = Grid.of_image(*config.grid.shape)
+    else:
+        raise InputError(
+            f"{paths[0]}: it carries no grid. Set either grid.cells, to a table of lat and lon, or "
+            "grid.shape, for an image of under 100 million pixels."
+        )
+    if config.transport.format != "matrix":
         _require_one_slice_per_step(paths, config)
         return paths, grid, len(paths)
     if len(paths) > 1:
@@ -72,6 +110,10 @@ def _survey(config: Config) -> tuple[list[Path], Grid, int]:
 
 
 def _require_one_slice_per_step(paths: list[Path], config: Config) -> None:
+    if len({re.sub(r"\d+", "", str(p)) for p in paths}) == 1 and paths != sorted(
+        paths, key=natural_order
+    ):
+        log.warning("The slices are listed out of numerical order, and are used as listed.")
     numbers = [re.findall(r"\d+", path.stem) for path in paths]
     if len(config.transport.files) == 1 and all(len(n) == 1 and len(n[0]) < 7 for n in numbers):
         for gap in np.flatnonzero(np.diff([int(n[0]) for n in numbers]) != 1)[:1]:

@@ -11,11 +11,12 @@ from ..operators.noise import diagonal_noise
 from ..operators.tiles import entry_count
 from ..operators.transport import StoredTransport
 from ..readers.observations import Observations
+from .correlations import prior_covariance
 from .fields import load_field
 from .footprint_transport import load_footprint_transport
 from .matrix_transport import load_matrix_transport
 from .measurements import load_observations
-from .prior import prior_covariance, prior_mean, prior_sigma
+from .prior import prior_mean, prior_sigma
 from .space import FluxSpace
 from .transport import plan_units
 
@@ -31,9 +32,13 @@ class Problem:
     observations: Observations
     background: Array | float
     mean: Array
-    truth: Array | None
+    truths: dict[str, Array]  # flux, smooth and sparse, as far as they are known
     flux_units: str | None
     nonzeros: int
+
+    @property
+    def truth(self) -> Array | None:
+        return self.truths.get("flux")
 
     def modelled(self, flux: Array) -> Array:
         """What the observations would be, background included."""
@@ -50,8 +55,7 @@ class Problem:
 
 def load_problem(config: Config, comm: MPI.Comm) -> Problem:
     found = on_root(comm, lambda: load_observations(config.observations))
-    is_matrix = config.transport.format in ("matrix", "slices")
-    load = load_matrix_transport if is_matrix else load_footprint_transport
+    load = load_matrix_transport if config.transport.is_matrix else load_footprint_transport
     transport = load(config, found, comm)
     nonzeros = int(total(comm, entry_count(transport.tiles)))
     if not nonzeros:
@@ -59,13 +63,15 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
     space, plan = transport.space, on_root(comm, lambda: plan_units(config, transport))
     observations = replace(transport.observations, units=plan.observed)
     mean = prior_mean(config.prior, space, plan.flux)
-    truth = None
-    if config.truth:
-        truth = load_field(config.truth.flux, "truth.flux", space, plan.flux, config.prior.species)
+    truths = {
+        name: load_field(source, f"truth.{name}", space, plan.flux, config.prior.species)
+        for name, source in config.truth or ()
+        if source
+    }
     Q = prior_covariance(config, space, prior_sigma(config, space, plan.flux))
     A = StoredTransport(transport.tiles, plan.transport_factor * transport.selection, space.layout)
     R = diagonal_noise(observations.sigma**2, A.rows)
     background = config.observations.background
     return Problem(
-        space, A.matrix(), Q, R, observations, background, mean, truth, plan.flux, nonzeros
+        space, A.matrix(), Q, R, observations, background, mean, truths, plan.flux, nonzeros
     )

@@ -50,8 +50,18 @@ def plan_units(config: Config, transport: Transport) -> UnitPlan:
             )
     if given is None:
         sources = (("prior.mean", prior.mean), ("prior.sigma", prior.sigma))
-        found = (stated_units(source, key) for key, source in sources if source)
-        return UnitPlan(prior.units or next(filter(None, found), None), observed, 1.0)
+        found = (
+            stated_units(source, key, transport.space.grid) for key, source in sources if source
+        )
+        flux = prior.units or next(filter(None, found), None)
+        if flux:
+            log.warning(
+                "The transport has no units, and is taken to be in %s per %s. If it is not, set "
+                "transport.units.",
+                observed or "the observations' units",
+                flux,
+            )
+        return UnitPlan(flux, observed, 1.0)
     if observed is None:
         raise InputError(
             f"the transport is in {given}, but the observations carry no units. "

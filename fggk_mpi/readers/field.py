@@ -14,12 +14,12 @@ from . import netcdf
 class FieldFile:
     """`lat` and `lon` are the axes of a grid, or one pair per cell if `is_list`."""
 
-    def __init__(self, dataset: Any, variable: Any) -> None:
+    def __init__(self, dataset: Any, variable: Any, names: tuple[str, str]) -> None:
         self._variable = variable
         self.name: str = variable.name
         self.units = netcdf.attribute(variable, "units")
         self.species = netcdf.attribute(variable, "species") or netcdf.attribute(dataset, "species")
-        axes = [netcdf.require_axis(dataset, variable, axis) for axis in ("lat", "lon")]
+        axes = [netcdf.require_axis(dataset, variable, axis) for axis in names]
         self.lat, self.lon = map(netcdf.coordinate, axes)
         bounds = [netcdf.bounds_of(dataset, axis) for axis in axes]
         self.bounds = [None if b is None else netcdf.coordinate(b) for b in bounds]
@@ -46,24 +46,29 @@ class FieldFile:
 
 
 @contextmanager
-def open_field(path: Path, name: str | None, usual: list[str], key: str) -> Iterator[FieldFile]:
+def open_field(
+    path: Path, name: str | None, usual: list[str], key: str, planar: bool = False
+) -> Iterator[FieldFile]:
     """The variable `name`; else the first of the `usual` names; else the only field in the file."""
+    names = ("y", "x") if planar else ("lat", "lon")
     with netcdf.open_dataset(path) as dataset:
         if name:
             variable = netcdf.require_variable(dataset, [name], f"{key}.variable")
         elif (variable := netcdf.find_variable(dataset, usual)) is None:
-            variable = _only_field(dataset, key)
-        yield FieldFile(dataset, variable)
+            variable = _only_field(dataset, key, names)
+        yield FieldFile(dataset, variable, names)
 
 
-def _only_field(dataset: Any, key: str) -> Any:
+def _only_field(dataset: Any, key: str, names: tuple[str, str]) -> Any:
     fields = []
     for variable in dataset.variables.values():
-        axes = [netcdf.find_axis(dataset, variable, axis) for axis in ("lat", "lon")]
+        axes = [netcdf.find_axis(dataset, variable, axis) for axis in names]
         if all(axis is not None and axis is not variable for axis in axes):
             fields.append(variable)
     if not fields:
-        raise InputError("no variable has lat and lon coordinates; add them to the file.")
+        raise InputError(
+            f"no variable has {names[0]} and {names[1]} coordinates; add them to the file."
+        )
     if len(fields) > 1:
         raise InputError(
             f"it holds several fields ({', '.join(field.name for field in fields)}); choose one "

@@ -8,8 +8,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..operators.collective import InputError
+import numpy as np
 
+from ..operators.collective import Array, InputError
+
+FILL_VALUES = (-999.0, -999.9, -999.99, -999.999, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
 # What the libraries raise for damaged files.
 DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
@@ -67,6 +70,12 @@ def reading(path: Path, kind: str) -> Iterator[None]:
             f"{path}: it cannot be read as {kind} ({reason}). "
             "It may be truncated or of another format; copy or create it again."
         ) from None
+
+
+def is_fill(values: Array) -> Array:
+    """Where a value is one of those that files use for a missing one."""
+    usual = np.array(FILL_VALUES).astype(np.result_type(values, np.float32))
+    return np.isin(values, usual) | (np.abs(values) > 1e30)
 
 
 def signature(path: Path) -> bytes:

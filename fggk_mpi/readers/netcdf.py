@@ -19,6 +19,8 @@ AXIS_NAMES = {
     "lat": ("lat", "latitude", "lats"),
     "lon": ("lon", "longitude", "lons", "long"),
     "time": ("time", "date", "valid_time"),
+    "y": ("y",),
+    "x": ("x",),
 }
 AXIS_UNITS = {"lat": "degrees?_?n", "lon": "degrees?_?e", "time": r"\w+ since "}
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
@@ -79,7 +81,7 @@ def find_axis(dataset: netCDF4.Dataset, variable: Any, axis: str) -> Any:
         if other.name.lower() in AXIS_NAMES[axis]:
             return other
     for other in candidates:
-        by_units = re.match(AXIS_UNITS[axis], (attribute(other, "units") or "").lower())
+        by_units = re.match(AXIS_UNITS.get(axis, "(?!)"), (attribute(other, "units") or "").lower())
         if by_units and other.name in variable.dimensions:
             return other
     return None

@@ -9,11 +9,10 @@ import numpy as np
 from ..config.schema import ObservationsSection
 from ..operators.collective import Array, InputError
 from . import netcdf
-from .files import is_netcdf
+from .files import is_fill, is_netcdf
 from .table import read_table
 
 ALIASES = {"datetime": "time", "date_time": "time", "timestamp": "time", "station": "site"}
-FILL_VALUES = (-999.0, -999.9, -999.99, -999.999, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ def _read_csv(path: Path, section: ObservationsSection) -> Observations:
     name = (section.variable or "value").lower()
     table = read_table(path, [name], ALIASES)
     value = table.numbers(name, section.decimal)
-    for row in np.flatnonzero(np.isin(value, FILL_VALUES) | (np.abs(value) > 1e30))[:1]:
+    for row in np.flatnonzero(is_fill(value))[:1]:
         raise table.fault(row, name, f"{value[row]:g} marks a missing value. Remove the row.")
     given: dict[str, Any] = {"site": table.columns.get("site")}
     if "sigma" in table.columns:

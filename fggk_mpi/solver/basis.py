@@ -38,14 +38,22 @@ class Vectors:
 
 
 class OrthonormalBasis:
-    """Vectors x_j with x_i^T B x_j = delta_ij. Keeping B x_j makes one product a step enough."""
+    """Vectors x_j with x_i^T B x_j = delta_ij. Keeping B x_j makes one product a step enough.
+
+    B = None is the identity.
+    """
 
     def __init__(
-        self, comm: MPI.Comm, B: Callable[[Array], Array], name: str, length: int, capacity: int
+        self,
+        comm: MPI.Comm,
+        B: Callable[[Array], Array] | None,
+        name: str,
+        length: int,
+        capacity: int,
     ) -> None:
         self._comm, self._B, self._name = comm, B, name
         self.vectors = Vectors(length, capacity)
-        self.images = Vectors(length, capacity)
+        self.images = Vectors(length, capacity) if B else self.vectors
 
     def extend(self, h: Array) -> Array:
         """Orthonormalise h, which is overwritten, and return its coefficients in the new basis.
@@ -58,13 +66,9 @@ class OrthonormalBasis:
             overlap = total(self._comm, self.images.rows @ h)
             h -= self.vectors.combine(overlap)
             coefficients += overlap
-        image = self._B(h)
+        image = self._B(h) if self._B else h
         square, plain, imaged = total(self._comm, [h @ image, h @ h, image @ image])
-        if not np.isfinite(square):
-            raise InputError(
-                f"a product with A, its adjoint or {self._name} gave NaN or infinity. "
-                "Check the operators, and the units of the inputs."
-            )
+        require_finite_product(square, self._name)
         negligible = BREAKDOWN**2 * (coefficients @ coefficients)
         if square < -negligible - 1e-6 * np.sqrt(plain) * np.sqrt(imaged):
             raise InputError(f"{self._name} is not positive definite, so it is no covariance.")
@@ -72,8 +76,17 @@ class OrthonormalBasis:
             return np.append(coefficients, 0.0)
         norm = np.sqrt(square)
         self.vectors.append(h, 1 / norm)
-        self.images.append(image, 1 / norm)
+        if self._B:
+            self.images.append(image, 1 / norm)
         return np.append(coefficients, norm)
+
+
+def require_finite_product(value: float, name: str) -> None:
+    if not np.isfinite(value):
+        raise InputError(
+            f"a product with A, its adjoint or {name} gave NaN or infinity. "
+            "Check the operators, and the units of the inputs."
+        )
 
 
 def with_column(matrix: Array, column: Array) -> Array:

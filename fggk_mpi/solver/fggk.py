@@ -7,10 +7,14 @@ After k steps, with U orthonormal in R^-1, V orthonormal in Q, and w_j = D_j^-1 
 and the solution is s1 = Q V_k f, s2 = W_k f for the f of the projected problem.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..operators.collective import Array, total
 from .basis import OrthonormalBasis, Vectors, updated_factor, with_column
+from .projected import Projected
+from .settings import Settings
 from .system import System
 
 
@@ -24,11 +28,13 @@ def inverse_weights(xi: Array, epsilon: float) -> Array:
 
 
 class FGGK:
-    def __init__(self, system: System, capacity: int, epsilon: float) -> None:
-        self._system, self._epsilon = system, epsilon
-        comm, n = system.comm, system.local_unknowns
+    """The other processes change the inner product of V, the search direction and the penalty."""
+
+    def __init__(self, system: System, settings: Settings) -> None:
+        self.system, self.settings = system, settings
+        comm, n, capacity = system.comm, system.local_unknowns, settings.max_iterations
         self.U = OrthonormalBasis(comm, system.R_inverse, "R", len(system.c), capacity + 1)
-        self.V = OrthonormalBasis(comm, system.Q, "Q", n, capacity)
+        self.V = OrthonormalBasis(comm, self.inner_product(), "Q", n, capacity)
         self.W = Vectors(n, capacity)
         self.beta = float(self.U.extend(system.c.copy())[0])
         self.M, self.T, self.R_W = np.zeros((1, 0)), np.zeros((0, 0)), np.zeros((0, 0))
@@ -36,19 +42,31 @@ class FGGK:
 
     def step(self) -> bool:
         """Add one basis vector; False if there is no new direction to add."""
-        system = self._system
+        system = self.system
         t = self.V.extend(system.At(self.U.images.rows[-1]))  # t_kk v_k = A^T R^-1 u_k - V t
         if t[-1] == 0:
             return False
-        v, Qv = self.V.vectors.rows[-1], self.V.images.rows[-1]
-        w = self.W.append(v, self.D_inverse)
-        m = self.U.extend(system.A(Qv + w))  # m_{k+1,k} u_{k+1} = A (Q v_k + w_k) - U m
+        z = self.direction(self.V.vectors.rows[-1], self.V.images.rows[-1])
+        m = self.U.extend(system.A(z))  # m_{k+1,k} u_{k+1} = A z_k - U m
         self.T, self.M = with_column(self.T, t), with_column(self.M, m)
-        self.R_W = updated_factor(self.R_W, total(system.comm, self.W.rows @ w))
         return True
 
+    def inner_product(self) -> Callable[[Array], Array] | None:
+        return self.system.Q
+
+    def direction(self, v: Array, Qv: Array) -> Array:
+        return Qv + self.extend_W(v)
+
+    def extend_W(self, v: Array) -> Array:
+        w = self.W.append(v, self.D_inverse)
+        self.R_W = updated_factor(self.R_W, total(self.system.comm, self.W.rows @ w))
+        return w
+
     def reweight(self, f: Array) -> None:
-        self.D_inverse = inverse_weights(self.W.combine(f), self._epsilon)
+        self.D_inverse = inverse_weights(self.W.combine(f), self.settings.epsilon)
+
+    def projected(self) -> Projected:
+        return Projected(self.M, self.beta, self.R_W)
 
     def parts(self, f: Array) -> tuple[Array, Array]:
         return self.V.images.combine(f), self.W.combine(f)

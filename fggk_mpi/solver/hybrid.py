@@ -6,6 +6,7 @@ from ..operators.collective import Array, total
 from . import rules
 from .basis import Vectors, with_column
 from .fggk import FGGK
+from .processes import PROCESSES
 from .projected import Fit, Projected
 from .settings import Settings
 from .stopping import Iteration, early_verdict
@@ -17,7 +18,7 @@ class Hybrid:
 
     def __init__(self, system: System, settings: Settings) -> None:
         self._system, self._settings = system, settings
-        self.process = FGGK(system, settings.max_iterations, settings.epsilon)
+        self.process = PROCESSES[settings.method](system, settings)
         self.history: list[Iteration] = []
         self.f = np.zeros(0)
         self.stop_reason = None if self.process.beta else "zero_residual"
@@ -30,7 +31,7 @@ class Hybrid:
         if not process.step():
             self.stop_reason = "breakdown"
             return
-        fit = self._choose(Projected(process.M, process.beta, process.R_W))
+        fit = self._choose(process.projected())
         k = len(fit.f)
         gcv = k * fit.residual / (k + 1 - fit.trace) ** 2
         change = np.linalg.norm(fit.f - np.append(self.f, 0)) / (np.linalg.norm(fit.f) or 1)

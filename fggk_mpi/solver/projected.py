@@ -75,8 +75,11 @@ class Projected:
         whitening = axes / np.sqrt(direction[0] + direction[1] * squares)
         return Ray(self.M, self.beta, whitening, direction)
 
+    def penalty(self, lam: float, alpha: float) -> Array:
+        return np.vstack([lam * np.eye(self.k), alpha * self.R_W])
+
     def fit(self, lam: float, alpha: float) -> Fit:
-        stacked = np.vstack([self.M, lam * np.eye(self.k), alpha * self.R_W])
+        stacked = np.vstack([self.M, self.penalty(lam, alpha)])
         left, sigma, right = _svd(stacked, full=False)
         kept = sigma > EPSILON * sigma[0]
         f = self.beta * (left[0, kept] / sigma[kept]) @ right[kept]
@@ -84,3 +87,22 @@ class Projected:
         residual[0] -= self.beta
         trace = np.sum(left[: self.k + 1, kept] ** 2)
         return Fit(lam, alpha, f, float(residual @ residual), float(trace))
+
+
+@dataclass(frozen=True)
+class OneParameter(Projected):
+    """The penalty is mu |R_W f|^2, and (lambda^2, alpha^2) = mu * `direction`."""
+
+    direction: tuple[float, float]
+
+    def ray(self, balance: float) -> Ray:
+        squares, axes = self._sparse_spectrum
+        return Ray(self.M, self.beta, axes / np.sqrt(squares), np.array(self.direction))
+
+    def penalty(self, lam: float, alpha: float) -> Array:
+        return (lam if self.direction[0] else alpha) * self.R_W
+
+    def fit(self, lam: float, alpha: float) -> Fit:
+        strength = lam if self.direction[0] else alpha
+        lam, alpha = strength * np.sqrt(self.direction)
+        return super().fit(float(lam), float(alpha))

@@ -13,11 +13,11 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..operators.collective import Array
-from .projected import Fit, Projected, Ray
+from .projected import Fit, OneParameter, Projected, Ray
 
 LOG_STRENGTHS = np.log(10) * np.linspace(-16, 10, 105)  # of mu over the largest sigma^2
 BALANCES = sorted(range(-6, 7), key=abs)  # ties go to the earliest
-REFINEMENTS = (0.5, 0.25, 0.125)
+REFINEMENTS = (1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)
 TIE = 1e-9
 COMPLEX_STEP = 1e-30
 
@@ -58,9 +58,11 @@ def minimise(problem: Projected, objective: Objective) -> Fit:
                 best = candidate
         return best
 
-    best = better_of(best_along(BALANCES[0]), list(BALANCES[1:]))
-    for width in REFINEMENTS:
-        best = better_of(best, [best[1] - width, best[1] + width])
+    best: tuple = best_along(BALANCES[0])
+    if not isinstance(problem, OneParameter):
+        best = better_of(best, list(BALANCES[1:]))
+        for width in REFINEMENTS:
+            best = better_of(best, [best[1] - width, best[1] + width])
     return _fit(problem, *best[2:])
 
 

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,26 @@ from petsc4py import PETSc
 
 from ..operators.collective import Array, InputError, as_comm, dot, total
 from ..operators.convert import as_covariance, as_noise, as_transport, shape_of_operator
+from ..operators.covariance import kronecker_covariance
+from ..operators.factors import uncorrelated
 from ..operators.layout import Layout
 from ..runtime import managed_run
 from ..validation import validate
+from .alternating import Alternating
 from .hybrid import Hybrid
+from .majorisation import Majorisation
+from .outer import OuterSolver
 from .settings import Settings
 from .stopping import Iteration
 from .system import System, default_flux_scale
 
 log = logging.getLogger(__name__)
 Callback = Callable[[Iteration], object]
+Solver = Hybrid | OuterSolver
+SOLVERS: dict[str, Callable[[System, Settings], Solver]] = {
+    "alternating": Alternating,
+    "mm": Majorisation,
+}
 
 
 @dataclass
@@ -102,6 +112,8 @@ def solve_with(
 ) -> Result:
     if settings.rule == "optimal" and truth is None:
         raise InputError('rule "optimal" needs the true fluxes; pass them as truth.')
+    if Q is None and not (settings.method == "fhybr" and settings.flux_scale):
+        raise InputError('Q is needed, except by method "fhybr" when flux_scale is given.')
     with ExitStack() as stack:
         unknowns = shape_of_operator(A, "A")[1]
         layout = Layout.even(unknowns, comm)
@@ -112,44 +124,63 @@ def solve_with(
         if np.isscalar(d) and rows.size > 1:
             raise InputError(f"d is one number, but A has {rows.size} rows.")
         c = rows.share(d, "d")
+        if Q is None:
+            Q = kronecker_covariance(uncorrelated(1), uncorrelated(layout.size), layout=layout)
+            stack.callback(Q.destroy)
         covariance, noise = as_covariance(Q, layout, stack), as_noise(R, rows, stack)
         smooth, sparse = layout.share(mu1, "mu1"), layout.share(mu2, "mu2")
         scale = settings.flux_scale or default_flux_scale(covariance)
+        truth_norm = 0.0
         if truth is not None:
-            truth = (layout.share(truth, "truth") - smooth - sparse) / scale
+            truth = layout.share(truth, "truth")
+            truth_norm = np.sqrt(dot(comm, truth, truth)) / scale
+            truth = (truth - smooth - sparse) / scale
         if total(comm, smooth.any() or sparse.any()):
             c -= transport.forward(smooth + sparse)
         system = System(transport, covariance, noise, c, scale, truth)
 
-        started = time.perf_counter()
-        solver = Hybrid(system, settings)
-        while solver.stop_reason is None:
-            done = len(solver.history)
-            solver.step()
-            if callback and len(solver.history) > done:
-                callback(solver.history[-1])
+        solver = SOLVERS.get(settings.method, Hybrid)(system, settings)
+        seconds = _iterate(solver, system, truth_norm, callback)
         for mean, part in zip((smooth, sparse), solver.parts(), strict=True):
             mean += scale * part
         result = Result(
             smooth=layout.vector(smooth),
             sparse=layout.vector(sparse),
             total=layout.vector(smooth + sparse),
-            stop_reason=solver.stop_reason,
+            stop_reason=str(solver.stop_reason),
             history=solver.history,
             prior_misfit=dot(comm, c, system.R_inverse(c)) / rows.size,
             flux_scale=scale,
-            M=solver.process.M,
-            T=solver.process.T,
+            M=solver.process.M if isinstance(solver, Hybrid) else np.zeros((0, 0)),
+            T=solver.process.T if isinstance(solver, Hybrid) else np.zeros((0, 0)),
             products={
                 "forward": transport.forward_count,
                 "adjoint": transport.adjoint_count,
                 "covariance": covariance.forward_count,
             },
-            seconds=time.perf_counter() - started,
+            seconds=seconds,
         )
     if comm.rank == 0 and settings.rule == "dp":
         _warn_about_target(result, settings.tau)
     return result
+
+
+def _iterate(solver: Solver, system: System, truth_norm: float, callback: Callback | None) -> float:
+    """Run to the end. Returns the solver's own time, without that of watching it."""
+    seconds = 0.0
+    while solver.stop_reason is None:
+        done, started = len(solver.history), time.perf_counter()
+        solver.step()
+        seconds += time.perf_counter() - started
+        if len(solver.history) == done:
+            continue
+        if truth_norm:
+            miss = np.add(*solver.parts()) - system.truth
+            error = float(np.sqrt(dot(system.comm, miss, miss)) / truth_norm)
+            solver.history[-1] = replace(solver.history[-1], error=error)
+        if callback:
+            callback(solver.history[-1])
+    return seconds
 
 
 def _warn_about_target(result: Result, target: float) -> None:

@@ -15,6 +15,7 @@ REASONS = {
     "gcv_minimum": "the GCV function had passed its minimum",
     "gcv_flat": "the GCV function had flattened",
     "settled": "the data were fitted and the estimate had settled",
+    "converged": "the change from one iteration to the next fell below the tolerance",
     "breakdown": "the basis was complete (a breakdown): no step can add a new direction",
     "zero_residual": "the prior already matches the observations exactly",
 }
@@ -26,8 +27,11 @@ class Iteration:
     lam: float
     alpha: float
     misfit: float  # |d - A s|^2 in R^-1, per observation
-    gcv: float
-    change: float  # of the coefficients f in this step, relative to their norm
+    gcv: float = np.nan
+    change: float = np.nan  # of the estimate in this step, relative to its size
+    objective: float = np.nan  # of the MAP problem
+    smoothed_objective: float = np.nan  # with sqrt(xi^2 + epsilon) for |xi|
+    error: float = np.nan  # relative, where the truth is known
 
 
 def early_verdict(history: Sequence[Iteration], target: float) -> str | None:

@@ -95,6 +95,18 @@ def test_a_prior_that_does_not_fit_is_refused(folder, case):
     assert "must be positive" in refusal(case[0], prior__sigma=write_field(folder, FLUX - 1.5))
 
 
+def test_doubtful_matrices_are_refused_or_noted(folder, case):
+    config, A = case
+    listed = sorted(f"H_{step + 1}.npz" for step in range(STEPS))
+    assert "out of numerical order" in run(config, transport__files=listed)["notes"]
+    whole = {"transport__format": "matrix", "transport__files": "A.npy"}
+    once(lambda: np.save(folder / "A.npy", A))
+    assert "taken to be in" in run(config, prior__mean=write_field(folder), **whole)["notes"]
+    for faulty, message in ((A.T, "Transpose it"), (np.where(A.max() == A, -9999, A), "missing")):
+        once(lambda matrix=faulty: np.save(folder / "A.npy", matrix))
+        assert message in refusal(config, **whole)
+
+
 def test_a_missing_or_misshapen_slice_is_named(folder, case):
     once(lambda: sparse.save_npz(folder / "H_11.npz", sparse.csr_matrix((12, 30))))
     assert "H_11.npz: it has 12 rows" in refusal(case[0])

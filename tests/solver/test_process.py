@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from fggk_mpi.operators import Layout
 from fggk_mpi.operators.convert import as_covariance, as_noise, as_transport
 from fggk_mpi.solver import basis, fggk
+from fggk_mpi.solver.settings import Settings
 from fggk_mpi.solver.system import System
 from tests.problems import small_problem
 from tests.support import assert_close
@@ -31,7 +32,7 @@ def columns(layout, vectors):
 def test_orthogonality_and_factorisation(seed, m, n):
     problem, k = small_problem(m, n, seed), 12
     with system_of(problem) as system:
-        process = fggk.FGGK(system, k, 1e-6)
+        process = fggk.FGGK(system, Settings())
         for j in range(k):
             assert process.step()
             process.reweight(np.random.default_rng(j).normal(size=j + 1))
