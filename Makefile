@@ -33,6 +33,7 @@ lint: setup
 
 bench: setup
 	$(BIN)/python -m benchmarks.run --mpiexec $(MPIEXEC)
+	$(BIN)/python -m benchmarks.assembly --mpiexec $(MPIEXEC)
 
 clean:
 	rm -rf demo paper build dist

@@ -21,12 +21,20 @@ HYBRIDS = ("sdhybr", "genhybr", "fhybr")
 SETTINGS = {
     "paper": {},
     "200 steps": {"solver.max_iterations": 200},
+    "2 sweeps": {
+        "solver.max_iterations": 2
+    },  # alternating need not converge, and each sweep is dear
     "scale 10": {"solver.flux_scale": 10},
 }
 OPTIMAL, DP = ([(method, rule) for method in HYBRIDS] for rule in ("optimal", "dp"))
-OTHERS = [("sdhybr", "upre"), ("sdhybr", "wgcv"), ("alternating", "wgcv"), ("stacked", "dp")]
+OTHERS = [("sdhybr", "upre"), ("sdhybr", "wgcv"), ("stacked", "dp")]
 PLAN = {
-    "case1": {"paper": DP + OPTIMAL + OTHERS, "200 steps": DP, "scale 10": DP[:1]},
+    "case1": {
+        "paper": DP + OPTIMAL + OTHERS,
+        "200 steps": DP,
+        "scale 10": DP[:1],
+        "2 sweeps": [("alternating", "wgcv")],
+    },
     "case2": {"paper": OPTIMAL, "200 steps": DP, "scale 10": DP[:1]},
     "case3": {"paper": DP},
 }
@@ -89,7 +97,7 @@ def claims(scores: Scores) -> list[str]:
         )
         judge(f"case1: {rule} is within 15% of optimal", ratio, ratio < 1.15, "error ratio")
     for field, what in (("seconds", "time ratio"), ("forward", "product ratio")):
-        ratio = values(field, *first, "alternating", "wgcv") / values(
+        ratio = values(field, "case1", "2 sweeps", "alternating", "wgcv") / values(
             field, *first, "sdhybr", "wgcv"
         )
         judge("case1: alternating costs at least 3 times as much", ratio, ratio >= 3, what)

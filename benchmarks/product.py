@@ -1,7 +1,6 @@
 """One whole run of the package under mpiexec, with its time and peak memory."""
 
 import json
-import resource
 import sys
 from pathlib import Path
 
@@ -9,13 +8,14 @@ import numpy as np
 from mpi4py import MPI
 
 import fggk_mpi as fggk
+from fggk_mpi.runtime import peak_memory
 
 
 def main(folder: Path, iterations: int) -> None:
     comm = MPI.COMM_WORLD
     overrides = {"solver.max_iterations": iterations, "solver.stop_early": False}
     result = fggk.run(folder / "config.toml", overrides=overrides, quiet=True)
-    peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    peak = comm.allreduce(peak_memory())
     flux = fggk.gather(result.total)
     if comm.rank == 0:
         np.save(folder / "product.npy", flux)

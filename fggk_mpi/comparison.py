@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from .analysis.outcome import Outcome, relative_error
+from .analysis.outcome import relative_error, solve_problem
 from .config.load import LoadedConfig, Overrides, load_config, parse_overrides
 from .figures.comparison_figures import Curve, plot_comparison
 from .operators.collective import InputError, on_root
 from .output.atomic import replacing
 from .output.result_file import write_result
-from .pipeline import opened, require_safe_output, solve_problem
+from .pipeline import opened, require_safe_output
 from .problem.problem import Problem
 from .solver.processes import PROCESSES
 from .solver.solve import Result
@@ -56,14 +56,15 @@ def compare(
             raise InputError(f"choose --step from 1 to {problem.space.timeline.steps}.")
         console.say(_row([field.name for field in fields(Score)]))
         for name, loaded in variants.items():
-            result = solve_problem(problem, loaded.config.solver, None, track_error=bool(folder))
+            outcome = solve_problem(problem, loaded.config.solver, None, track_error=bool(folder))
+            result = outcome.result
             try:
                 scores.append(_score(problem, loaded, result))
                 console.say(_row(list(asdict(scores[-1]).values())))
                 console.show_notes()
                 if folder:
                     path = folder / f"{name}.nc"
-                    write_result(path, Outcome.of(problem, result), loaded, console.notes)
+                    write_result(path, outcome, loaded, console.notes)
                     curves.append(_curve(path, problem, loaded, result))
             finally:
                 result.destroy()
@@ -111,7 +112,7 @@ def _curve(path: Path, problem: Problem, loaded: LoadedConfig, result: Result) -
     settings, history = loaded.config.solver, result.history
     if settings.method in PROCESSES and result.stop_reason.startswith(("gcv", "settled")):
         onwards = settings.model_copy(update={"stop_early": False})
-        longer = solve_problem(problem, onwards, None, track_error=True)
+        longer = solve_problem(problem, onwards, None, track_error=True).result
         history = longer.history
         longer.destroy()
     values = [entry.misfit if problem.truth is None else entry.error for entry in history]

@@ -8,8 +8,9 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .analysis.outcome import Outcome
-from .analysis.summary import describe_fit, describe_outcome, describe_problem
+from .analysis.outcome import solve_problem
+from .analysis.preflight import describe_prior, warn_of_mistakes
+from .analysis.summary import describe_outcome, describe_problem
 from .config.load import LoadedConfig, Overrides, load_config
 from .operators.collective import InputError, as_comm, on_root
 from .output.atomic import require_writable
@@ -19,8 +20,7 @@ from .problem.problem import Problem, load_problem
 from .readers.files import is_netcdf
 from .readers.netcdf import open_dataset
 from .runtime import managed_run
-from .solver.settings import Settings
-from .solver.solve import Callback, Result, solve_with
+from .solver.solve import Result
 
 
 def run(
@@ -33,23 +33,25 @@ def run(
     with opened(config, overrides, as_comm(comm), quiet) as (loaded, problem, console):
         settings, path = loaded.config.solver, loaded.config.output.file
         with console.progress(settings.max_iterations) as progress:
-            result = solve_problem(problem, settings, progress)
+            outcome = solve_problem(problem, settings, progress)
         try:
-            outcome = Outcome.of(problem, result)
             console.say(describe_outcome(outcome))
             console.show_notes()
             write_result(path, outcome, loaded, console.notes)
         except BaseException:
-            result.destroy()
+            outcome.result.destroy()
             raise
         console.say(f"Wrote {path}")
-        return result
+        return outcome.result
 
 
 def check(config: str | os.PathLike, overrides: Overrides = ()) -> None:
-    with opened(config, overrides, MPI.COMM_WORLD, False) as (_, problem, console):
-        console.say(f"Fit of the prior: {describe_fit(problem, problem.modelled(problem.mean))}.")
-        console.say("The configuration is ready to run.")
+    with opened(config, overrides, MPI.COMM_WORLD, False) as (loaded, problem, console):
+        modelled = problem.modelled(problem.unknown_mean)
+        console.say(describe_prior(problem, modelled, loaded.config.solver))
+        warnings = sum(note.startswith("Warning") for note in console.notes)
+        caution = f", but see the {warnings} warning{'s' * (warnings > 1)} above" * (warnings > 0)
+        console.say(f"The configuration is ready to run{caution}.")
 
 
 @contextmanager
@@ -61,27 +63,10 @@ def opened(
         loaded = on_root(comm, lambda: load_config(Path(config), overrides))
         on_root(comm, lambda: require_safe_output(loaded.config.output.file))
         with load_problem(loaded.config, comm) as problem:
+            warn_of_mistakes(problem, problem.modelled(problem.unknown_mean))
             console.show_notes()
             console.say(describe_problem(problem))
             yield loaded, problem, console
-
-
-def solve_problem(
-    problem: Problem, settings: Settings, callback: Callback | None, track_error: bool = False
-) -> Result:
-    layout = problem.space.layout
-    mean = layout.vector(problem.mean)
-    needs_truth = problem.truth is not None and (track_error or settings.rule == "optimal")
-    truth = layout.vector(problem.truth) if needs_truth else None
-    d = problem.observations.value - problem.background
-    try:
-        return solve_with(
-            settings, problem.A, d, problem.Q, problem.R, mean, 0.0, truth, callback, layout.comm
-        )
-    finally:
-        for vector in (mean, truth):
-            if vector is not None:
-                vector.destroy()
 
 
 def require_safe_output(path: Path) -> None:

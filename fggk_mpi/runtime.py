@@ -1,5 +1,6 @@
 """The conditions under which library calls run."""
 
+import resource
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,12 @@ from threadpoolctl import threadpool_limits
 
 from .launch import launcher_mismatch, user_chose_threads
 from .operators.collective import InputError
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else peak * 1024
 
 
 @contextmanager

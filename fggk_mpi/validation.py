@@ -25,7 +25,7 @@ lower_case = BeforeValidator(lambda text: text.strip().lower() if isinstance(tex
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, protected_namespaces=())
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:

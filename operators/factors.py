@@ -1,6 +1,6 @@
 """The factors of a Kronecker covariance. Each rank builds only the rows that it applies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -114,6 +114,31 @@ class PointFactor:
             part = slice(first, first + height)
             dense[part] = self._of_distance(cdist(points[part], self._points))
         return row_block(dense)
+
+
+class Partitioned:
+    """Points in classes, each with a correlation of its own and none between them."""
+
+    def __init__(self, parts: Sequence[tuple[Array, Factor]]) -> None:
+        """Each part is a boolean mask, and a factor over all the points."""
+        self._parts = parts
+        self.size = parts[0][1].size
+
+    def diagonal(self) -> Array:
+        return np.sum([mask * factor.diagonal() for mask, factor in self._parts], axis=0)
+
+    def rows(self, wanted: range) -> RowBlock:
+        blocks = [(mask[:, None], factor.rows(wanted)) for mask, factor in self._parts]
+        needs = range(min(b.needs.start for _, b in blocks), max(b.needs.stop for _, b in blocks))
+
+        def apply(x: Array) -> Array:
+            y = np.zeros((len(wanted), x.shape[1]))
+            for mask, block in blocks:
+                part = mask[as_slice(block.needs)] * x[as_slice(block.needs, needs.start)]
+                y += mask[as_slice(wanted)] * block.apply(part)
+            return y
+
+        return RowBlock(needs, apply)
 
 
 def require_room(entries: int, points: int) -> None:

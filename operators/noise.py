@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from .collective import Array
 from .covariance import positive_share
@@ -36,3 +39,30 @@ class DiagonalNoise(Noise):
 def diagonal_noise(variance: Any, layout: Layout) -> PETSc.Mat:
     """Independent errors, from one variance or one per observation."""
     return DiagonalNoise(positive_share(layout, variance, "the variance R"), layout).matrix()
+
+
+class SerialNoise(Noise):
+    """Errors whose correlation is exp(-lag / duration) within a series, and zero between series.
+
+    That is a Markov process, so its inverse factor is bidiagonal and exact.
+    """
+
+    def __init__(self, sigma: Array, lags: Array, order: Array, layout: Layout) -> None:
+        """`order` sorts by series and time; `lags` are the gaps in it over the duration, or inf."""
+        super().__init__(layout)
+        self._variance = sigma[layout.local] ** 2
+        fresh = np.append(1.0, np.sqrt(-np.expm1(-2 * lags)))
+        bidiagonal = sparse.diags([1 / fresh, -np.exp(-lags) / fresh[1:]], [0, -1], format="csr")
+        self._whiten = bidiagonal[:, np.argsort(order)] @ sparse.diags(1 / sigma)
+        self._precision = (self._whiten.T @ self._whiten).tocsr()[layout.local]
+
+    def forward(self, x: Array) -> Array:
+        return spsolve((self._whiten.T @ self._whiten).tocsc(), self.rows.gather(x))[
+            self.rows.local
+        ]
+
+    def inverse(self, y: Array) -> Array:
+        return self._precision @ self.rows.gather(y)
+
+    def diagonal(self) -> Array:
+        return self._variance

@@ -6,7 +6,7 @@ traffic, so these 6 bytes per entry, against the 12 of CSR, nearly halve its tim
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -38,6 +38,16 @@ class SparseTile:
             kernels.tile_product(*self._arrays(), y, x[self.columns], True)
         else:
             x[self.columns] += self._as_csr().T @ y[self.rows]
+
+    def within(self, owned: range) -> Iterator["SparseTile"]:
+        """The part in the given columns, renumbered from their start."""
+        first, last = self.columns.start - owned.start, self.columns.stop - owned.start
+        if first >= 0 and last <= len(owned):
+            yield replace(self, columns=slice(first, last))
+            return
+        rows, columns = np.repeat(self.rows, np.diff(self.starts)), self.offsets.astype(int) + first
+        kept = (columns >= 0) & (columns < len(owned))
+        yield from tiles_of_entries(rows[kept], columns[kept], self.values[kept])
 
     def _arrays(self) -> tuple[Array, ...]:
         return self.rows, self.starts, self.offsets, self.values
@@ -75,7 +85,7 @@ def make_tiles(block: Any, first_row: int = 0, first_column: int = 0) -> Iterato
         rows = np.flatnonzero(np.diff(block.indptr))
         starts = np.append(block.indptr[rows], block.nnz)
         columns = slice(first_column, first_column + block.shape[1])
-        yield _sparse_tile(columns, rows + first_row, starts, block.indices, block.data)
+        yield sparse_tile(columns, rows + first_row, starts, block.indices, block.data)
     else:
         entries = block.tocoo()
         yield from tiles_of_entries(
@@ -93,10 +103,10 @@ def tiles_of_entries(rows: Array, columns: Array, values: Array) -> Iterator[Spa
             span = slice(int(its_columns.min()), int(its_columns.max()) + 1)
             starts = np.concatenate([[0], np.flatnonzero(np.diff(its_rows)) + 1, [len(chosen)]])
             offsets = its_columns - span.start
-            yield _sparse_tile(span, its_rows[starts[:-1]], starts, offsets, values[chosen])
+            yield sparse_tile(span, its_rows[starts[:-1]], starts, offsets, values[chosen])
 
 
-def _sparse_tile(
+def sparse_tile(
     columns: slice, rows: Array, starts: Array, offsets: Array, values: Array
 ) -> SparseTile:
     with np.errstate(over="ignore"):

@@ -129,3 +129,17 @@ def replicated_transport(operator: Any, rows: Layout, columns: Layout) -> PETSc.
 
     forward = shared(operator.matvec, columns, rows)
     return function_transport(forward, shared(operator.rmatvec, rows, columns), rows, columns)
+
+
+class ColumnScaled(Shell):
+    """A diag(factors): for unknowns that are scale factors, or are masked out."""
+
+    def __init__(self, inner: Shell, factors: Array) -> None:
+        super().__init__(inner.rows, inner.columns)
+        self._inner, self._factors = inner, factors
+
+    def forward(self, x: Array) -> Array:
+        return self._inner.forward(self._factors * x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._factors * self._inner.adjoint(y)

@@ -7,6 +7,7 @@ from ..problem.problem import Problem
 from ..solver.stopping import REASONS
 from .outcome import Outcome, relative_error, rmse
 from .peaks import largest_peaks
+from .totals import describe_total
 
 PEAKS = 5
 
@@ -50,8 +51,14 @@ def describe_outcome(outcome: Outcome) -> str:
         lines.append(
             f"lambda = {last.lam:.4g}: the prior's sigma is divided by it.\n"
             f"alpha = {last.alpha:.4g}: the penalty on anomalies, measured in units of "
-            f"{_with_units(result.flux_scale, units)}."
+            f"{_with_units(result.flux_scale, None if problem.solves_scale_factors else units)}."
         )
+    if after_total := describe_total(problem, result.total.array_r):
+        lines.append(f"Total: {after_total}.")
+    lines += [
+        f"  {extra.name} = {value:.5g} (prior {extra.mean:g} +- {extra.sigma:g})"
+        for extra, value in zip(problem.extras, outcome.extras, strict=True)
+    ]
     if problem.truth is not None:
         after = relative_error(space.comm, result.total.array_r, problem.truth)
         before = relative_error(space.comm, problem.mean, problem.truth)

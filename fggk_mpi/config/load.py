@@ -37,18 +37,25 @@ def load_config(path: Path, overrides: Overrides = ()) -> LoadedConfig:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path}: this is not valid TOML: {error}. {_hint(text, error)}") from None
     for key, value in parse_overrides(overrides).items():
-        *tables, name = key.split(".")
-        table = data
-        for part in tables:
-            if not isinstance(table.get(part), dict):
-                table[part] = {}
-            table = table[part]
-        if value is None:
-            table.pop(name, None)
-        else:
-            table[name] = str(value) if isinstance(value, Path) else value
+        _override(data, key.split("."), value)
     config = validate(Config, data, str(path), {"folder": path.parent})
     return LoadedConfig(path, config, tomli_w.dumps(data) if overrides else text)
+
+
+def _override(table: dict[str, Any], path: list[str], value: Any) -> None:
+    """A key under an array of tables is set in each of them."""
+    name = path[0]
+    if len(path) == 1:
+        table.pop(name, None)
+        if value is not None:
+            table[name] = str(value) if isinstance(value, Path) else value
+        return
+    inner: Any = table.get(name) if isinstance(table.get(name), list) else [table.get(name)]
+    if not inner or not all(isinstance(entry, dict) for entry in inner):
+        inner = [{}]
+        table[name] = inner[0]
+    for entry in inner:
+        _override(entry, path[1:], value)
 
 
 def parse_overrides(overrides: Overrides) -> dict[str, Any]:

@@ -1,22 +1,44 @@
 """Every key of the configuration. docs/configuration.md explains them."""
 
-from typing import Annotated, Any, Literal
+import math
+import re
+from typing import Annotated, Any, Literal, get_args
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from .. import units
 from ..operators.correlation import Kernel
 from ..solver.settings import Settings
-from ..validation import Count, Number, Positive, Section, lower_case
-from .values import Days, FilePath, Files, Instant, Source, Units
+from ..validation import Count, NonNegative, Number, Positive, Section, lower_case
+from .values import (
+    Coordinates,
+    Covariate,
+    Days,
+    FilePath,
+    Files,
+    Instant,
+    Mask,
+    Sigma,
+    Source,
+    Texts,
+    Units,
+    as_list,
+)
 
 MOST_STEPS = 1_000_000
+
+
+def _pair(value: Any) -> Any:
+    return value if isinstance(value, list) else [value, value]
 
 
 class GridSection(Section):
     cells: FilePath | None = None
     shape: tuple[Count, Count] | None = None
     decimal: Literal[".", ","] | None = None
+    box: tuple[Number, Number, Number, Number] | None = None
+    coarsen: Annotated[tuple[Count, Count], BeforeValidator(_pair)] = (1, 1)
+    mask: Mask | None = None
 
 
 def _step(text: Any) -> tuple[int, str]:
@@ -37,26 +59,97 @@ class TimeSection(Section):
     steps: Annotated[Count, Field(le=MOST_STEPS)] | None = None
 
 
+MatrixFormat = Literal["matrix", "slices", "blocks", "acrg"]
+FootprintFormat = Literal["name", "paris", "stilt", "ct-lagrange", "flexpart"]
+
+
 class TransportSection(Section):
-    format: Annotated[Literal["matrix", "slices", "blocks", "name"], lower_case]
+    format: Annotated[Literal[MatrixFormat, FootprintFormat], lower_case]
     files: Files
     variable: str | None = None
     units: Units | None = None
+    site: str | None = None
+    inlet: NonNegative | None = None
+    period: Days | None = None
+    layer: Days | None = None
+    stamp: Annotated[Literal["start", "middle", "end"] | None, lower_case] = None
+    coordinates: Coordinates = None
+    air_density: Positive | None = None
+    drop_below: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    store: FilePath | None = None
 
     @property
     def is_matrix(self) -> bool:
-        """Whether the files hold bare matrices, with no grid, times or sites."""
-        return self.format in ("matrix", "slices", "blocks")
+        """Whether the files hold whole matrices, whose rows are the observations in order."""
+        return self.format in get_args(MatrixFormat)
+
+    @property
+    def stamp_offset(self) -> float:
+        return {"middle": 0.5, "end": 1.0}.get(self.stamp or "", 0.0)
+
+    @model_validator(mode="after")
+    def _keys_suit_the_format(self) -> "TransportSection":
+        idle = self.model_fields_set - {"format", "files", "variable", "units"}
+        if not self.is_matrix:
+            idle &= {"layer", "air_density"}
+            idle -= {"layer"} if self.format in ("stilt", "ct-lagrange") else set()
+            idle -= {"air_density"} if self.format == "flexpart" else set()
+        if self.format == "flexpart":
+            idle |= self.model_fields_set & {"stamp"}
+        if idle:
+            raise ValueError(f'{min(idle)} does nothing for the format "{self.format}"; remove it')
+        return self
+
+
+def _by_site(value: Any) -> Any:
+    """A number holds for every site."""
+    table = value if isinstance(value, dict) else {"default": value}
+    return {str(site).upper(): entry for site, entry in table.items()}
+
+
+def _number_or_column(value: Any) -> Any:
+    if isinstance(value, str) and not re.match(r"\s*[-+.\d]", value):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError("it must be a bare number, in the observations' units, or a column's name")
+    return float(value)
+
+
+Hour = Annotated[Number, Field(ge=0, le=24)]
+ObservationFormat = Literal[
+    "csv", "netcdf", "obspack", "icos", "gcwerks", "openghg", "oco2", "acrg"
+]
 
 
 class ObservationsSection(Section):
     files: Files
+    format: Annotated[ObservationFormat | None, lower_case] = None
     variable: str | None = None
+    species: str | None = None
+    site: str | None = None
+    positions: dict[str, tuple[Number, Number]] = Field(default_factory=dict)
     units: Units | None = None
-    sigma: Positive | None = None
-    background: Number = 0.0
     decimal: Literal[".", ","] | None = None
     date_order: Annotated[Literal["dmy", "mdy"] | None, lower_case] = None
+
+    good_flags: Texts | None = None
+    start: Instant | None = None
+    end: Instant | None = None
+    local_hours: tuple[Hour, Hour] | None = None
+    sites: Texts | None = None
+    inlets: Annotated[list[NonNegative], as_list] | None = None
+    average: bool = True
+
+    sigma: Positive | None = None
+    use_file_errors: bool = True
+    model_error: Annotated[dict[str, NonNegative], BeforeValidator(_by_site)] | None = None
+    error_correlation: Days | None = None
+    background: Annotated[float | str, PlainValidator(_number_or_column)] | None = None
+    boundary: Files | None = None
+
+    @property
+    def background_column(self) -> str:
+        return self.background if isinstance(self.background, str) else "background"
 
 
 class _Correlation(Section):
@@ -108,19 +201,33 @@ class TimeCorrelation(_Correlation):
 
 
 class PriorSection(Section):
-    mean: Source | None = None
-    sigma: Source | None = None
+    mean: Annotated[list[Source], as_list] = Field(default_factory=list)
+    sigma: Sigma | None = None
+    unknowns: Annotated[Literal["flux", "scale"] | None, lower_case] = None
     units: Units | None = None
     species: str | None = None
     space: SpaceCorrelation | None = None
     time: TimeCorrelation | None = None
     joint: JointCorrelation | None = None
+    land: Mask | None = None
+    sea: SpaceCorrelation | None = None
 
     @model_validator(mode="after")
     def _is_separable_or_joint(self) -> "PriorSection":
-        if self.joint and (self.space or self.time):
-            raise ValueError("joint takes the place of space and time; remove it, or them")
+        if self.joint and (self.space or self.time or self.land):
+            raise ValueError("joint takes the place of space, time and land; remove it, or them")
+        if self.sea and not self.land:
+            raise ValueError("sea needs a mask in land, to tell the two apart")
         return self
+
+
+class ExtraSection(Section):
+    """Unknowns that are not fluxes. Giving one a standard deviation has it solved for."""
+
+    boundary_sigma: Positive | None = None
+    outer_sigma: Positive | None = None
+    offset_sigma: Positive | None = None
+    covariates: list[Covariate] = Field(default_factory=list)
 
 
 class TruthSection(Section):
@@ -138,15 +245,36 @@ class OutputSection(Section):
 class Config(Section):
     grid: GridSection = GridSection()
     time: TimeSection = TimeSection()
-    transport: TransportSection
+    transports: Annotated[list[TransportSection], as_list] = Field(alias="transport")
     observations: ObservationsSection
     prior: PriorSection = PriorSection()
+    extra: ExtraSection = ExtraSection()
     truth: TruthSection | None = None
     solver: Settings = Settings()
     output: OutputSection = Field({}, validate_default=True)  # type: ignore[assignment]
 
+    @property
+    def transport(self) -> TransportSection:
+        return self.transports[0]
+
+    @property
+    def species(self) -> str | None:
+        return self.prior.species or self.observations.species
+
+    @property
+    def solves_scale_factors(self) -> bool:
+        return self.prior.unknowns == "scale" or self.transport.format == "acrg"
+
     @model_validator(mode="after")
-    def _optimal_has_a_truth(self) -> "Config":
+    def _tables_agree(self) -> "Config":
+        if any(section.is_matrix for section in self.transports):
+            if len(self.transports) > 1:
+                raise ValueError("only footprints can be combined; give one [transport]")
+            if self.grid.box or self.grid.coarsen != (1, 1) or self.observations.boundary:
+                raise ValueError("grid.box, grid.coarsen and observations.boundary need footprints")
+        gases = {gas.upper() for gas in (self.prior.species, self.observations.species) if gas}
+        if len(gases - {"C"}) > 1:
+            raise ValueError("prior.species and observations.species differ; correct one")
         if self.solver.rule == "optimal" and self.truth is None:
             raise ValueError('rule "optimal" needs the true fluxes; give truth.flux')
         return self

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, ValidationInfo, model_vali
 
 from .. import units
 from ..readers.dates import parse_date
-from ..validation import Number, Section, lower_case
+from ..validation import Number, Positive, Section, lower_case
 
 
 def _beside_configuration(value: Any, info: ValidationInfo) -> Path:
@@ -58,6 +58,8 @@ Files = Annotated[list[FilePath], as_list]
 Instant = Annotated[dt.datetime, BeforeValidator(_instant)]
 Units = Annotated[str, AfterValidator(_readable)]
 Days = Annotated[float, BeforeValidator(lambda text: units.magnitude(text, "d"))]
+Coordinates = Annotated[Literal["centres", "corners"] | None, lower_case]
+Texts = Annotated[list[Annotated[str, BeforeValidator(str)]], as_list]
 
 
 class FieldSource(Section):
@@ -67,6 +69,7 @@ class FieldSource(Section):
     file: FilePath | None = None
     variable: str | None = None
     units: Units | None = None
+    coordinates: Coordinates = None
     missing: Annotated[Literal["error", "zero"], lower_case] = "error"
 
     @model_validator(mode="after")
@@ -78,3 +81,30 @@ class FieldSource(Section):
 
 source_table = BeforeValidator(_source_table)
 Source = Annotated[FieldSource, source_table]
+
+
+class SigmaSource(FieldSource):
+    fraction: Positive | None = None
+    floor: Source | None = None
+
+    @model_validator(mode="after")
+    def _has_one_origin(self) -> "SigmaSource":
+        if [self.value, self.file, self.fraction].count(None) != 2:
+            raise ValueError("give one of value, file and fraction")
+        return self
+
+
+class Covariate(FieldSource):
+    sigma: Positive
+    name: str | None = None
+
+
+class MaskSource(Section):
+    file: FilePath
+    variable: str | None = None
+    coordinates: Coordinates = None
+    keep: Texts | None = None
+
+
+Sigma = Annotated[SigmaSource, source_table]
+Mask = Annotated[MaskSource, BeforeValidator(lambda v: v if isinstance(v, dict) else {"file": v})]

@@ -3,11 +3,16 @@
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
-from ..operators.collective import InputError
+from mpi4py import MPI
+
+from ..operators.collective import InputError, agreed
+
+Piece = TypeVar("Piece")
 
 
 class OutputError(OSError):
@@ -51,3 +56,24 @@ def replacing(path: Path) -> Iterator[Path]:
         ) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_on_root(
+    comm: MPI.Comm,
+    path: Path,
+    pieces: Iterator[Piece],
+    write: Callable[[Path, Iterator[Piece]], None],
+) -> None:
+    """Collective and atomic. Rank 0 writes `pieces`, which all ranks must exhaust to send them."""
+    failure = None
+    if comm.rank == 0:
+        try:
+            with replacing(path) as partial:
+                write(partial, pieces)
+        except Exception as error:
+            failure = error
+    for _ in pieces:  # the other ranks send here, and rank 0 lets them finish after a failure
+        pass
+    with agreed(comm):
+        if failure:
+            raise failure

@@ -9,9 +9,9 @@ import netCDF4
 import numpy as np
 
 from ..operators.boxes import overlap
-from ..operators.collective import Array, agreed
+from ..operators.collective import Array
 from ..problem.space import FluxSpace
-from .atomic import replacing
+from .atomic import write_on_root
 
 CHUNK = 1 << 18  # values gathered at a time
 TIME_UNITS = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
@@ -97,19 +97,13 @@ def write_fields(
 ) -> None:
     """Collective and atomic. `add_rest` is called on rank 0 to write everything else."""
     pieces = ((name, *piece) for name, f in fields.items() for piece in _gathered(space, f.local))
-    failure = None
-    if space.comm.rank == 0:
-        try:
-            with replacing(path) as partial, netCDF4.Dataset(partial, "w") as dataset:
-                _write(dataset, space, fields, pieces)
-                add_rest(dataset)
-        except Exception as error:
-            failure = error
-    for _ in pieces:  # the other ranks send here, and rank 0 lets them finish after a failure
-        pass
-    with agreed(space.comm):
-        if failure:
-            raise failure
+
+    def write(partial: Path, arriving: Iterator[tuple[str, slice, Array]]) -> None:
+        with netCDF4.Dataset(partial, "w") as dataset:
+            _write(dataset, space, fields, arriving)
+            add_rest(dataset)
+
+    write_on_root(space.comm, path, pieces, write)
 
 
 def _write(

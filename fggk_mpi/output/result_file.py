@@ -61,10 +61,14 @@ def write_result(path: Path, outcome: Outcome, loaded: LoadedConfig, notes: Sequ
         name: Field(local, {"long_name": meaning, "units": units})
         for name, (local, meaning) in parts.items()
     }
+    if outcome.scale_factors is not None:
+        meaning = {"long_name": "estimated flux over the prior flux", "units": "1"}
+        fields["scale_factor"] = Field(outcome.scale_factors, meaning)
 
     def add_rest(dataset: Any) -> None:
         _put_observations(dataset, outcome)
         _put_iterations(dataset, outcome)
+        _put_extras(dataset, outcome)
         dataset.setncatts(_attributes(outcome, loaded, notes))
 
     write_fields(path, problem.space, fields, add_rest)
@@ -72,11 +76,14 @@ def write_result(path: Path, outcome: Outcome, loaded: LoadedConfig, notes: Sequ
 
 def _put_observations(dataset: Any, outcome: Outcome) -> None:
     found, along = outcome.problem.observations, ("observation",)
-    background = np.broadcast_to(outcome.problem.background, len(found))
     for name, values, meaning in (
         ("observed", found.value, "observed value"),
         ("observed_sigma", found.sigma, "standard deviation of the observation's error"),
-        ("background", background, "the part of the modelled values that is not estimated"),
+        (
+            "background",
+            outcome.problem.background,
+            "the part of the modelled values that is not estimated",
+        ),
         ("modelled_prior", outcome.modelled_prior, "value modelled from the prior"),
         ("modelled_posterior", outcome.modelled_posterior, "value modelled from the estimate"),
     ):
@@ -85,6 +92,21 @@ def _put_observations(dataset: Any, outcome: Outcome) -> None:
         put(dataset, "observation_time", along, found.time, long_name="time observed", **TIME_UNITS)
     if np.any(found.site != ""):
         put(dataset, "site", along, found.site, long_name="site of the observation")
+
+
+def _put_extras(dataset: Any, outcome: Outcome) -> None:
+    extras, along = outcome.problem.extras, ("extra",)
+    for name, values, meaning in (
+        (
+            ("extra_name", [extra.name for extra in extras], "name of the extra unknown"),
+            ("extra_prior", [extra.mean for extra in extras], "prior mean of the extra unknown"),
+            ("extra_sigma", [extra.sigma for extra in extras], "its prior standard deviation"),
+            ("extra_estimate", outcome.extras, "estimate of the extra unknown"),
+        )
+        if extras
+        else ()
+    ):
+        put(dataset, name, along, values, long_name=meaning)
 
 
 def _put_iterations(dataset: Any, outcome: Outcome) -> None:

@@ -6,11 +6,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..config.schema import Config, JointCorrelation, SpaceCorrelation
-from ..operators.collective import Array, InputError
+from ..operators.collective import Array, InputError, on_root
 from ..operators.covariance import Kronecker, Scaled
 from ..operators.factors import (
     EARTH_RADIUS_KM,
     Factor,
+    Partitioned,
     PointFactor,
     space_correlation,
     time_correlation,
@@ -18,6 +19,7 @@ from ..operators.factors import (
 )
 from ..operators.stationary import Stationary
 from ..operators.zonal import ZonalFactor
+from .fields import load_mask
 from .grid import Grid, eastward, even_spacing
 from .space import FluxSpace
 from .timeline import Timeline
@@ -29,8 +31,13 @@ FINE_GRID = 6000  # cells, above which an FFT beats a cell-by-cell matrix
 def prior_covariance(config: Config, space: FluxSpace, sigma: Array) -> PETSc.Mat:
     if config.prior.joint:
         return Scaled(_joint(config.prior.joint, space), sigma).matrix()
-    factors = _time_factor(config, space.timeline), space_factor(config.prior.space, space.grid)
-    return Scaled(Kronecker(*factors, space.layout), sigma).matrix()
+    cells = space_factor(config.prior.space, space.grid)
+    if mask := config.prior.land:
+        land = on_root(space.comm, lambda: load_mask(mask, "prior.land", space.grid))
+        sea = space_factor(config.prior.sea or config.prior.space, space.grid)
+        cells = Partitioned([(land, cells), (~land, sea)])
+    steps = _time_factor(config, space.timeline)
+    return Scaled(Kronecker(steps, cells, space.layout), sigma).matrix()
 
 
 def _extent(section: SpaceCorrelation, grid: Grid) -> tuple[float, float]:

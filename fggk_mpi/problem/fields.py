@@ -2,20 +2,20 @@
 
 import logging
 from contextlib import AbstractContextManager
-from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 
 from .. import units
-from ..config.values import FieldSource
+from ..config.values import FieldSource, MaskSource
 from ..operators.boxes import as_slice
 from ..operators.collective import Array, InputError, agreed, total
 from ..readers.field import FieldFile, open_field
+from ..validation import nearest
 from .grid import Grid
-from .regrid import match_in_list, match_on_axes, selection
+from .sampling import Sampler, time_weights
 from .space import FluxSpace
-from .timeline import Timeline, show_time
+from .timeline import Timeline
 
 log = logging.getLogger(__name__)
 USUAL_NAMES = {
@@ -27,16 +27,39 @@ USUAL_NAMES = {
 }
 
 
-def _opened(source: FieldSource, key: str, grid: Grid) -> AbstractContextManager[FieldFile]:
+def opened(
+    source: FieldSource | MaskSource, key: str, grid: Grid
+) -> AbstractContextManager[FieldFile]:
     assert source.file is not None
-    return open_field(source.file, source.variable, USUAL_NAMES[key], key, grid.planar)
+    return open_field(source.file, source.variable, USUAL_NAMES.get(key, []), key, grid.planar)
 
 
 def stated_units(source: FieldSource, key: str, grid: Grid) -> str | None:
     if source.units or source.file is None:
         return source.units
-    with _opened(source, key, grid) as field:
+    with opened(source, key, grid) as field:
         return field.units
+
+
+def unit_factor(
+    source: FieldSource, field: FieldFile | None, key: str, wanted: str | None, species: str | None
+) -> float:
+    """What turns the source's values into the wanted units."""
+    origin = f"{key} ({field.name} in {source.file.name})" if field and source.file else key
+    given = source.units or (field.units if field else None)
+    if field and wanted and not given:
+        log.warning("%s has no units, and is read in %s.", origin, wanted)
+    if given is None or wanted is None:
+        return 1.0
+    own = (field.species or "").upper() if field else ""
+    if species and own in units.MOLAR_MASS and len({own, species.upper()} - {"C"}) > 1:
+        raise InputError(
+            f"it is a flux of {own}, but the inversion is of {species}; check the file."
+        )
+    factor = units.conversion(given, wanted, species or own or None)
+    if factor != 1:
+        log.info("%s is converted from %s to %s (times %.6g).", origin, given, wanted, factor)
+    return factor
 
 
 def load_field(
@@ -46,113 +69,94 @@ def load_field(
     filled = 0
     with agreed(space.comm):
         if source.file is None:
-            assert source.value is not None
-            factor = _conversion(key, source.units, flux_units, species)
-            local = np.full(space.layout.local_size, source.value * factor)
+            factor = unit_factor(source, None, key, flux_units, species)
+            local = np.full(space.layout.local_size, (source.value or 0.0) * factor)
         else:
-            with _opened(source, key, space.grid) as field:
-                origin = f"{key} ({field.name} in {source.file.name})"
-                given = source.units or field.units
-                if given is None and flux_units:
-                    log.warning("%s has no units, and is read in %s.", origin, flux_units)
-                factor = _conversion(origin, given, flux_units, species or field.species)
-                local, filled = _read(field, source, key, space, origin)
-                local *= factor
+            with opened(source, key, space.grid) as field:
+                local, filled = _read(field, source, key, space)
+                local *= unit_factor(source, field, key, flux_units, species)
     if count := int(total(space.comm, filled)):
         log.info("%s: missing values under %s unknowns count as zero.", key, f"{count:,}")
     return local
 
 
-def _conversion(origin: str, given: str | None, wanted: str | None, species: str | None) -> float:
-    if given is None or wanted is None:
-        return 1.0
-    factor = units.conversion(given, wanted, species)
-    if factor != 1:
-        log.info("%s is converted from %s to %s (times %.6g).", origin, given, wanted, factor)
-    return factor
+def missing_remedy(key: str) -> str:
+    return f'Fill it, or if that means no flux, write {key} = {{ file = "...", missing = "zero" }}.'
 
 
-def _read(
-    field: FieldFile, source: FieldSource, key: str, space: FluxSpace, origin: str
-) -> tuple[Array, int]:
-    in_time = _time_weights(field, space.timeline, origin)
-    in_space, window = _cropped(_space_weights(field, space.grid), field)
-
-    @lru_cache(maxsize=1)
-    def layer(index: int) -> tuple[Array, Array]:
-        values = field.read(index, window)
-        missing = ~np.isfinite(values)
-        return in_space @ np.where(missing, 0, values), in_space @ missing > 0
-
+def _read(field: FieldFile, source: FieldSource, key: str, space: FluxSpace) -> tuple[Array, int]:
+    assert source.file is not None
+    in_time = _step_weights(field, space.timeline, source.file.name)
+    sampler = Sampler(field, space.grid, source.coordinates, source.file)
     local, gaps = np.zeros(space.layout.local_size), np.zeros(space.layout.local_size, bool)
     for step, cells, where in space.rows():
         row = slice(*in_time.indptr[step : step + 2])
         for index, weight in zip(in_time.indices[row], in_time.data[row], strict=True):
-            values, missing = layer(index)
+            values, missing = sampler.layer(index)
             local[where] += weight * values[as_slice(cells)]
-            gaps[where] |= missing[as_slice(cells)]
+            gaps[where] |= missing[as_slice(cells)] > 0
     if gaps.any() and source.missing == "error":
+        place = space.describe(int(np.argmax(gaps)))
         raise InputError(
-            f"{field.name} is NaN or missing at {space.describe(int(np.argmax(gaps)))}. Fill it, "
-            f'or if that means no flux, write {key} = {{ file = "...", missing = "zero" }}.'
+            f"{field.name} is NaN, missing or off the file's grid at {place}. {missing_remedy(key)}"
         )
     return local, int(gaps.sum())
 
 
-def _space_weights(field: FieldFile, grid: Grid) -> sparse.csr_matrix:
-    if field.is_list:
-        return selection(grid, match_in_list(grid, field.lat, field.lon), len(field.lat))
-    index = match_on_axes(grid, field.lat, field.lon)
-    return selection(grid, index, len(field.lat) * len(field.lon))
-
-
-def _cropped(
-    weights: sparse.csr_matrix, field: FieldFile
-) -> tuple[sparse.csr_matrix, tuple[slice, ...]]:
-    """The smallest window of the file that the weights touch, and the weights within it."""
-    shape = (len(field.lat),) if field.is_list else (len(field.lat), len(field.lon))
-    places = np.unravel_index(weights.indices, shape)
-    window = tuple(slice(int(p.min()), int(p.max()) + 1) for p in places)
-    size = [side.stop - side.start for side in window]
-    indices = np.ravel_multi_index([p - p.min() for p in places], size)
-    cropped = (weights.shape[0], int(np.prod(size)))
-    return sparse.csr_matrix((weights.data, indices, weights.indptr), cropped), window
-
-
-def _time_weights(field: FieldFile, timeline: Timeline, origin: str) -> sparse.csr_matrix:
-    """Steps by layers: the share of each step that each of the file's periods covers."""
-    if field.layers == 1:
-        if timeline.steps > 1:
-            log.info("%s has one time, which holds for all steps.", origin)
-        return sparse.csr_matrix(np.ones((timeline.steps, 1)))
-    if field.stamps is None or not timeline.dated:
+def _step_weights(field: FieldFile, timeline: Timeline, name: str) -> sparse.csr_matrix:
+    if field.layers > 1 and (field.stamps is None or not timeline.dated):
         if field.layers != timeline.steps:
             raise InputError(
                 f"{field.name} has {field.layers} times and the inversion {timeline.steps}. To "
                 "match them by date, the file needs a time coordinate and [time] a start."
             )
-        log.warning("%s is paired with the steps in order, for want of dates.", origin)
+        log.warning("%s is paired with the steps in order, for want of dates.", name)
         return sparse.identity(timeline.steps, format="csr")
-    starts, ends = _periods(field.stamps) if field.periods is None else field.periods.T
-    weights = sparse.diags(1 / timeline.seconds) @ timeline.overlap(starts, ends)
-    cover = np.ravel(weights.sum(axis=1))
-    for step in np.flatnonzero(np.abs(cover - 1) > 1e-9)[:1]:
-        raise InputError(
-            f"{field.name} runs from {show_time(starts.min())} to {show_time(ends.max())}, and "
-            f"covers {cover[step]:.0%} of the step that starts at {timeline.when(step)}. Each "
-            "stamp is taken to start its period: give the file time bounds, or change [time]."
-        )
-    if weights.nnz > timeline.steps:
-        log.info("%s is averaged over each step.", origin)
-    return sparse.csr_matrix(weights)
+    weights = time_weights(field, timeline.periods, "Extend the file, or change [time].")
+    if field.layers == 1:
+        log.info("%s has one time, which holds for all steps.", name)
+    elif weights.nnz > timeline.steps:
+        log.info("%s is averaged over each step.", name)
+    return weights
 
 
-def _periods(stamps: Array) -> tuple[Array, Array]:
-    """A stamp starts a period that lasts until the next; the last is as long as the one before."""
-    ordered = np.unique(stamps)
-    if len(ordered) < len(stamps):
-        raise InputError("a time appears twice; remove one.")
-    months = ordered.astype("datetime64[M]")
-    scale = months if np.all(months == ordered) else ordered
-    edges = np.append(ordered, (scale[-1] + (scale[-1] - scale[-2])).astype("datetime64[s]"))
-    return stamps, edges[np.searchsorted(ordered, stamps) + 1]
+def mask_share(source: MaskSource, key: str, grid: Grid) -> Array:
+    """The share of each cell that the mask marks: its nonzero values, or those in `keep`."""
+    with opened(source, key, grid) as field:
+        if field.layers > 1:
+            raise InputError(f"{field.name} changes with time, and a mask may not.")
+        codes = [_code(field, entry) for entry in source.keep or ()]
+
+        def marked(values: Array) -> Array:
+            if codes:
+                return np.isin(values, codes)
+            return np.where((values > 0) & (values < 1), values, values != 0)
+
+        sampler = Sampler(field, grid, source.coordinates, source.file)
+        share, missing = sampler.regridded(0, marked)
+        if count := np.count_nonzero(missing):
+            log.info("%s: %d cells have missing values, which count as unmarked.", key, count)
+        return share
+
+
+def load_mask(source: MaskSource, key: str, grid: Grid) -> Array:
+    """The cells that are at least half marked."""
+    mask = mask_share(source, key, grid) > 0.5 - 1e-9
+    if not mask.any():
+        raise InputError(f"{source.file}: {key} marks none of the cells; check it, and keep.")
+    log.info("%s marks %s of the %s cells.", key, f"{mask.sum():,}", f"{grid.size:,}")
+    return mask
+
+
+def _code(field: FieldFile, entry: str) -> float:
+    try:
+        return float(entry)
+    except ValueError:
+        codes = {name.lower(): code for code, name in field.labels.items()}
+    found = [name for name in codes if name == entry.lower()]
+    found = found or [name for name in codes if name.startswith(entry.lower())]
+    if len(found) != 1:
+        close = found[0] if found else nearest(entry, codes)
+        hint = f"Did you mean '{close}'?" if close else "Give the region's number."
+        raise InputError(f"no one region is called '{entry}'. {hint}")
+    return codes[found[0]]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..operators.collective import Array, InputError
+from ..operators.factors import EARTH_RADIUS_KM
 
 ROUNDING = 2e-4  # degrees by which single-precision coordinates may differ between files
 LEAST_FILL = 0.05  # of its bounding lattice, for a list of cells to count as a regular grid
@@ -43,6 +44,7 @@ class Lattice:
     lon: Array
     row: Array
     column: Array
+    bounds: tuple[Array, Array] | None = None  # where the centres alone do not give them
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,11 +56,11 @@ class Lattice:
 
     @property
     def lat_bounds(self) -> Array:
-        return np.clip(cell_bounds(self.lat), -90, 90)
+        return np.clip(self.bounds[0] if self.bounds else cell_bounds(self.lat), -90, 90)
 
     @property
     def lon_bounds(self) -> Array:
-        return cell_bounds(self.lon)
+        return self.bounds[1] if self.bounds else cell_bounds(self.lon)
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,16 @@ class Grid:
     @property
     def size(self) -> int:
         return len(self.lat)
+
+    @property
+    def areas(self) -> Array | None:
+        """In square metres, where the cells have a known extent."""
+        if self.lattice is None or self.planar:
+            return None
+        heights = np.diff(np.sin(np.radians(self.lattice.lat_bounds)))[self.lattice.row, 0]
+        widths = np.diff(np.radians(self.lattice.lon_bounds))[self.lattice.column, 0]
+        areas = (EARTH_RADIUS_KM * 1000) ** 2 * heights * widths
+        return areas if areas.all() else None
 
     def place(self, cell: int) -> str:
         if self.planar:
@@ -93,13 +105,13 @@ class Grid:
         return cls(lat, lon, None)
 
     @classmethod
-    def of_axes(cls, lat: Array, lon: Array) -> "Grid":
+    def of_axes(cls, lat: Array, lon: Array, bounds: tuple[Array, Array] | None = None) -> "Grid":
         """A whole grid, from south to north and west to east whatever the order given."""
         if np.abs(lat).max() > 90 or np.abs(lon).max() > 720:
             raise InputError("lat and lon are not in degrees; regrid a projected grid first.")
         lat, lon = np.sort(lat), np.sort(eastward(lon))
         row, column = np.divmod(np.arange(len(lat) * len(lon)), len(lon))
-        return cls(lat[row], lon[column], Lattice(lat, lon, row, column))
+        return cls(lat[row], lon[column], Lattice(lat, lon, row, column, bounds))
 
     @classmethod
     def of_image(cls, height: int, width: int) -> "Grid":

@@ -18,11 +18,12 @@ from ..operators.tiles import Tile, make_tiles, require_finite
 from ..readers.cells import read_cells
 from ..readers.files import expand, is_fill, natural_order, signature
 from ..readers.matrices import open_matrix
-from ..readers.observations import Observations
+from ..readers.observations.record import Observations
 from .grid import Grid
+from .measurements import accepted
 from .space import FluxSpace
 from .timeline import counted_timeline
-from .transport import Transport
+from .transport import Transport, plan_units
 
 log = logging.getLogger(__name__)
 
@@ -49,8 +50,12 @@ def load_matrix_transport(config: Config, observations: Observations, comm: MPI.
                     _require_no_fill(block)
                     corner = rows[index].start + row, local_start + column - columns.start
                     tiles += make_tiles(block, *corner)
-    identity = sparse.identity(len(observations), format="csr")
-    return Transport(space, tiles, identity, observations, config.transport.units)
+    plan = on_root(
+        comm, lambda: plan_units(config, config.transport.units, observations.units, grid)
+    )
+    kept = accepted(observations, config.observations.files[0])
+    selection = plan.transport_factor * sparse.identity(len(observations), format="csr")[kept]
+    return Transport(space, tiles, selection, observations.take(kept), plan)
 
 
 def _block_rows(paths: list[Path], config: Config, count: int, comm: MPI.Comm) -> list[range]:

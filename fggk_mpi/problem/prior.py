@@ -4,34 +4,69 @@ import logging
 
 import numpy as np
 
-from ..config.schema import Config, PriorSection
-from ..config.values import FieldSource
-from ..operators.collective import Array, InputError, agreed
-from .fields import load_field
+from ..config.schema import Config
+from ..config.values import FieldSource, SigmaSource
+from ..operators.collective import Array, InputError, agreed, on_root, total
+from ..readers.files import expand
+from ..units import conversion
+from .fields import load_field, stated_units
 from .space import FluxSpace
 
 log = logging.getLogger(__name__)
 
 
-def prior_mean(prior: PriorSection, space: FluxSpace, flux_units: str | None) -> Array:
-    source = prior.mean or FieldSource(value=0.0)
-    return load_field(source, "prior.mean", space, flux_units, prior.species)
+def prior_mean(config: Config, space: FluxSpace, flux_units: str | None) -> Array:
+    """The sum of the sectors."""
+    sources = config.prior.mean
+    if config.transport.format == "acrg":
+        path = expand(config.transport.files, "transport.files")[0]
+        sources = [FieldSource.model_construct(file=path, variable="q_ap", units="mol m-2 s-1")]
+    if len(set(sources)) < len(sources):
+        raise InputError("prior.mean lists one field twice, which would double it; list it once.")
+    mean = np.zeros(space.layout.local_size)
+    for source in sources:
+        mean += load_field(source, "prior.mean", space, flux_units, config.species)
+    if config.solves_scale_factors and not total(space.comm, mean.any()):
+        raise InputError('prior.unknowns = "scale" needs a prior.mean that is not zero.')
+    return mean
 
 
-def prior_sigma(config: Config, space: FluxSpace, flux_units: str | None) -> Array:
-    source = config.prior.sigma
+def prior_sigma(config: Config, space: FluxSpace, flux_units: str | None, mean: Array) -> Array:
+    """In the units of the unknowns, of which `mean` is the prior."""
+    source, units = config.prior.sigma, "1" if config.solves_scale_factors else flux_units
     if source is None:
         if not config.transport.is_matrix:
-            raise InputError(f"prior.sigma is missing; give the flux's error in {flux_units}.")
+            raise InputError(
+                "prior.sigma is missing; give it, such as { fraction = 0.5, floor = ... }."
+            )
         log.info("prior.sigma is not given, and is taken as 1.")
-        source = FieldSource(value=1.0)
+        source = SigmaSource(value=1.0)
     if source.value is not None and source.value <= 0:
         raise InputError(f"prior.sigma = {source.value:g} cannot be used: it must be positive.")
-    sigma = load_field(source, "prior.sigma", space, flux_units, config.prior.species)
+    if units and units != "1":
+        on_root(space.comm, lambda: _warn_of_two_units(config, source, space, units))
+    if source.fraction:
+        sigma = source.fraction * np.abs(mean)
+    else:
+        sigma = load_field(source, "prior.sigma", space, units, config.species)
+    if source.floor:
+        floor = load_field(source.floor, "prior.sigma.floor", space, units, config.species)
+        raised = int(total(space.comm, np.sum(sigma < floor)))
+        log.info("prior.sigma is raised to its floor for %s unknowns.", f"{raised:,}")
+        sigma = np.where(sigma < 0, sigma, np.maximum(sigma, floor))
     with agreed(space.comm):
         for index in np.flatnonzero(sigma <= 0)[:1]:
             raise InputError(
-                f"{source.file}: prior.sigma is {sigma[index]:g} at {space.describe(index)}; "
-                "it must be positive everywhere."
+                f"{source.file or 'prior.mean'}: prior.sigma is {sigma[index]:g} at "
+                f"{space.describe(index)}; it must be positive everywhere. Give it a floor."
             )
     return sigma
+
+
+def _warn_of_two_units(config: Config, sigma: SigmaSource, space: FluxSpace, units: str) -> None:
+    """A bare number beside a file in other units could be meant in either."""
+    bare = any(s and s.value is not None and not s.units for s in (sigma, sigma.floor))
+    for source in config.prior.mean if bare and not config.prior.units else ():
+        theirs = stated_units(source, "prior.mean", space.grid)
+        if theirs and conversion(theirs, units, config.species or "C") != 1:
+            log.warning("prior.sigma is read in %s, although prior.mean is in %s.", units, theirs)

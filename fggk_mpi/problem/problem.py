@@ -1,49 +1,64 @@
 """A configuration's whole problem, read and distributed."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..config.schema import Config
 from ..operators.collective import Array, InputError, on_root, total
-from ..operators.noise import diagonal_noise
+from ..operators.shell import Shell
 from ..operators.tiles import entry_count
-from ..operators.transport import StoredTransport
-from ..readers.observations import Observations
+from ..operators.transport import ColumnScaled, StoredTransport
+from ..readers.observations.record import Observations
+from .acrg_transport import load_acrg_transport
 from .correlations import prior_covariance
-from .fields import load_field
+from .errors import given_background, noise_covariance, total_error
+from .extras import Extra, load_extras
+from .fields import load_field, load_mask
 from .footprint_transport import load_footprint_transport
 from .matrix_transport import load_matrix_transport
 from .measurements import load_observations
 from .prior import prior_mean, prior_sigma
 from .space import FluxSpace
-from .transport import plan_units
+from .transport import Transport
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Arrays over the unknowns are this rank's share; those over observations are whole."""
+    """observed = background + A x + the extras' departures from their means + noise.
+
+    The unknowns x are the fluxes, or factors that scale the prior flux. Arrays over the unknowns
+    are this rank's share; those over the observations are whole.
+    """
 
     space: FluxSpace
     A: PETSc.Mat
     Q: PETSc.Mat
     R: PETSc.Mat
     observations: Observations
-    background: Array | float
-    mean: Array
+    background: Array
+    mean: Array  # of the flux
+    solves_scale_factors: bool
+    extras: list[Extra]
     truths: dict[str, Array]  # flux, smooth and sparse, as far as they are known
     flux_units: str | None
+    species: str | None
     nonzeros: int
 
     @property
     def truth(self) -> Array | None:
         return self.truths.get("flux")
 
-    def modelled(self, flux: Array) -> Array:
+    @property
+    def unknown_mean(self) -> Array:
+        return np.ones_like(self.mean) if self.solves_scale_factors else self.mean
+
+    def modelled(self, x: Array) -> Array:
         """What the observations would be, background included."""
-        transport = self.A.getPythonContext()
-        return transport.rows.gather(transport.forward(flux)) + self.background
+        return _observe(self.A.getPythonContext(), x) + self.background
 
     def __enter__(self) -> "Problem":
         return self
@@ -53,25 +68,61 @@ class Problem:
             matrix.destroy()
 
 
-def load_problem(config: Config, comm: MPI.Comm) -> Problem:
-    found = on_root(comm, lambda: load_observations(config.observations))
+def _observe(transport: Shell, x: Array) -> Array:
+    return transport.rows.gather(transport.forward(x))
+
+
+def load_transport(config: Config, comm: MPI.Comm) -> Transport:
+    found = on_root(comm, lambda: load_observations(config))
+    if config.transport.format == "acrg":
+        return load_acrg_transport(config, found, comm)
     load = load_matrix_transport if config.transport.is_matrix else load_footprint_transport
-    transport = load(config, found, comm)
+    return load(config, found, comm)
+
+
+def load_problem(config: Config, comm: MPI.Comm) -> Problem:
+    transport = load_transport(config, comm)
+    space, plan, section = transport.space, transport.units, config.observations
     nonzeros = int(total(comm, entry_count(transport.tiles)))
     if not nonzeros:
-        raise InputError(f"{config.transport.files[0]}: the transport is all zeros; check it.")
-    space, plan = transport.space, on_root(comm, lambda: plan_units(config, transport))
-    observations = replace(transport.observations, units=plan.observed)
-    mean = prior_mean(config.prior, space, plan.flux)
+        raise InputError(f"{config.transport.files[0]}: the transport is all zeros on this grid.")
+    found = transport.observations
+    found = replace(found, units=plan.observed, sigma=total_error(found, section))
+    mean = prior_mean(config, space, plan.flux)
     truths = {
-        name: load_field(source, f"truth.{name}", space, plan.flux, config.prior.species)
+        name: load_field(source, f"truth.{name}", space, plan.flux, config.species)
         for name, source in config.truth or ()
         if source
     }
-    Q = prior_covariance(config, space, prior_sigma(config, space, plan.flux))
-    A = StoredTransport(transport.tiles, plan.transport_factor * transport.selection, space.layout)
-    R = diagonal_noise(observations.sigma**2, A.rows)
-    background = config.observations.background
-    return Problem(
-        space, A.matrix(), Q, R, observations, background, mean, truths, plan.flux, nonzeros
+
+    whole: Shell = StoredTransport(transport.tiles, transport.selection, space.layout)
+    if config.solves_scale_factors and config.transport.format != "acrg":
+        whole = ColumnScaled(whole, mean)
+    unknown_mean = np.ones_like(mean) if config.solves_scale_factors else mean
+    A = whole
+    active: Array | float = 1.0
+    if mask := config.grid.mask:
+        marked = on_root(comm, lambda: load_mask(mask, "grid.mask", space.grid))
+        active = space.spread(marked)
+        A = ColumnScaled(whole, active)
+    # Whatever the prior gives that the unknowns do not carry is held fixed.
+    signal = _observe(whole, unknown_mean) if transport.signal is None else transport.signal
+    fixed = signal - _observe(A, unknown_mean)
+    background = given_background(found, section) + np.where(
+        abs(fixed) > 1e-12 * abs(signal), fixed, 0
     )
+    for terms in (transport.boundary, transport.outer):
+        background += 0 if terms is None else terms.sum(axis=1)
+    extras = load_extras(config, transport, lambda flux: _observe(A, flux), active)
+
+    with ExitStack() as on_failure:
+        Q = prior_covariance(
+            config, space, active * prior_sigma(config, space, plan.flux, unknown_mean)
+        )
+        on_failure.callback(Q.destroy)
+        R = noise_covariance(found, section, A.rows)
+        on_failure.pop_all()
+    return Problem(
+        space, A.matrix(), Q, R, found, background, mean, config.solves_scale_factors,
+        extras, truths, plan.flux, config.species, nonzeros,
+    )  # fmt: skip

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from mpi4py import MPI
 
-from ..operators.boxes import Box, boxes_of_run
+from ..operators.boxes import Box, as_slice, boxes_of_run
+from ..operators.collective import Array
 from ..operators.layout import Layout
 from .grid import Grid
 from .timeline import Timeline
@@ -37,6 +39,13 @@ class FluxSpace:
                 first = step * self.grid.size + cells.start - start
                 rows.append((step, cells, slice(first, first + len(cells))))
         return rows
+
+    def spread(self, by_cell: Array, by_step: Array | None = None) -> Array:
+        """This rank's share of the product of a value per cell and a value per step."""
+        local = np.empty(self.layout.local_size)
+        for step, cells, where in self.rows():
+            local[where] = by_cell[as_slice(cells)] * (1 if by_step is None else by_step[step])
+        return local
 
     def describe(self, local_index: int) -> str:
         step, cell = divmod(self.layout.owned[local_index], self.grid.size)

@@ -41,15 +41,10 @@ class Timeline:
     def span(self) -> str:
         return f"{show_time(self.edges[0])} to {show_time(self.edges[-1])}"
 
-    def step_of(self, times: Array) -> Array:
-        """The step that holds each time: -1 before the first, `steps` after the last."""
-        return np.searchsorted(self.edges, times, "right") - 1
-
-    def overlap(self, starts: Array, ends: Array) -> sparse.csr_matrix:
-        """Seconds in common, steps by periods."""
-        edges = self.edges.astype(np.int64)
-        mine = np.column_stack([edges[:-1], edges[1:]])
-        return overlaps(mine, np.column_stack([starts, ends]).astype("M8[s]").astype(np.int64))
+    @property
+    def periods(self) -> Array:
+        """Each step's start and end, in Unix seconds."""
+        return np.column_stack([self.edges[:-1], self.edges[1:]]).astype(np.int64)
 
 
 def overlaps(targets: Array, sources: Array) -> sparse.csr_matrix:

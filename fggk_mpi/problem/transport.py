@@ -7,24 +7,16 @@ from scipy import sparse
 
 from .. import units
 from ..config.schema import Config
-from ..operators.collective import InputError
+from ..operators.collective import Array, InputError
 from ..operators.tiles import Tile
-from ..readers.observations import Observations
+from ..readers.observations.record import Observations
 from .fields import stated_units
+from .grid import Grid
 from .space import FluxSpace
 
 log = logging.getLogger(__name__)
 SLICE_UNITS = "ppm / (umol m-2 s-1)"
 USUAL_FLUX_UNITS = ("mol m-2 s-1", "umol m-2 s-1", "nmol m-2 s-1")
-
-
-@dataclass(frozen=True)
-class Transport:
-    space: FluxSpace
-    tiles: list[Tile]
-    selection: sparse.csr_matrix  # observations by stored rows
-    observations: Observations  # those that have a footprint
-    units: str | None
 
 
 @dataclass(frozen=True)
@@ -34,9 +26,23 @@ class UnitPlan:
     transport_factor: float
 
 
-def plan_units(config: Config, transport: Transport) -> UnitPlan:
+@dataclass(frozen=True)
+class Transport:
+    """Arrays run over the observations that are used, and are in their units."""
+
+    space: FluxSpace
+    tiles: list[Tile]
+    selection: sparse.csr_matrix  # observations by stored rows, with the conversion of units
+    observations: Observations
+    units: UnitPlan
+    signal: Array | None = None  # of the prior, where the tiles do not carry all of it
+    boundary: Array | None = None  # what enters by each edge
+    outer: Array | None = None  # what each region outside the grid adds
+
+
+def plan_units(config: Config, given: str | None, observed: str | None, grid: Grid) -> UnitPlan:
     """The flux's units are prior.units, else those the transport expects, else the prior's."""
-    prior, observed, given = config.prior, transport.observations.units, transport.units
+    prior = config.prior
     if given is None and config.transport.format == "slices":
         if observed is None or units.conversion(observed, "ppm") == 1:
             log.info("The slices are taken to be in %s; transport.units overrides.", SLICE_UNITS)
@@ -49,10 +55,13 @@ def plan_units(config: Config, transport: Transport) -> UnitPlan:
                 observed,
             )
     if given is None:
-        sources = (("prior.mean", prior.mean), ("prior.sigma", prior.sigma))
-        found = (
-            stated_units(source, key, transport.space.grid) for key, source in sources if source
+        sources = [("prior.mean", source) for source in prior.mean]
+        sources += (
+            [("prior.sigma", prior.sigma)]
+            if prior.sigma and not config.solves_scale_factors
+            else []
         )
+        found = (stated_units(source, key, grid) for key, source in sources)
         flux = prior.units or next(filter(None, found), None)
         if flux:
             log.warning(
@@ -69,7 +78,7 @@ def plan_units(config: Config, transport: Transport) -> UnitPlan:
         )
     units.require_mole_fraction(observed)
     flux = prior.units or _expected_flux_units(given)
-    factor = units.conversion(f"({given}) ({flux})", observed, prior.species)
+    factor = units.conversion(f"({given}) ({flux})", observed, config.species)
     if factor != 1:
         log.info("The transport, in %s, is converted to %s per %s.", given, observed, flux)
     return UnitPlan(flux, observed, factor)

@@ -8,7 +8,8 @@ import numpy as np
 from ..operators.collective import Array, InputError
 from .files import reading
 from .matrices import open_matrix
-from .table import read_table
+from .table import parse_table
+from .text import read_text
 
 log = logging.getLogger(__name__)
 ALIASES = {"latitude": "lat", "longitude": "lon", "long": "lon", "lng": "lon"}
@@ -19,7 +20,7 @@ def read_cells(path: Path, decimal: str | None = None) -> tuple[Array, Array]:
     """Latitudes and longitudes of the cell centres, in the order of the unknowns."""
     if path.suffix.lower() == ".mat":
         return _read_land_mask(path)
-    table = read_table(path, ["lat", "lon"], ALIASES)
+    table = parse_table(path, read_text(path), ["lat", "lon"], ALIASES)
     lat, lon = table.numbers("lat", decimal), table.numbers("lon", decimal)
     for column, values, limit in (("lat", lat, 90), ("lon", lon, 360)):
         for row in np.flatnonzero(np.abs(values) > limit)[:1]:

@@ -23,7 +23,7 @@ class FieldFile:
         self.lat, self.lon = map(netcdf.coordinate, axes)
         bounds = [netcdf.bounds_of(dataset, axis) for axis in axes]
         self.bounds = [None if b is None else netcdf.coordinate(b) for b in bounds]
-        self._space = list(dict.fromkeys((*axis.dimensions, axis.name)[0] for axis in axes))
+        self._space = list(dict.fromkeys(map(netcdf.dimension_of, axes)))
         self.is_list = len(self._space) == 1
         time = netcdf.find_axis(dataset, variable, "time")
         unnamed = [name for name in variable.dimensions if name.lower() == "time"]
@@ -31,12 +31,23 @@ class FieldFile:
         self.layers = (
             len(dataset.dimensions[self._time]) if self._time in variable.dimensions else 1
         )
+        listed = netcdf.find_variable(dataset, ["name"])
+        self.labels = (
+            self._labels(variable) if listed is None else dict(enumerate(netcdf.texts(listed)))
+        )
         self.stamps: Array | None = None
         self.periods: Array | None = None
         if time is not None and self.layers > 1:
             self.stamps = netcdf.decode_times(time)
             if (time_bounds := netcdf.bounds_of(dataset, time)) is not None:
                 self.periods = netcdf.decode_times(time, time_bounds)
+
+    @staticmethod
+    def _labels(variable: Any) -> dict[int, str]:
+        """What the codes of a mask stand for, by CF's flag attributes."""
+        codes = np.atleast_1d(variable.__dict__.get("flag_values", []))
+        meanings = (netcdf.attribute(variable, "flag_meanings") or "").split()
+        return dict(zip(map(int, codes), meanings, strict=False))
 
     def read(self, layer: int, window: tuple[slice, ...]) -> Array:
         """One time's values in a window of the space dimensions, flattened; NaN where missing."""

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import netCDF4
 import numpy as np
 
 from ..operators.collective import Array, InputError
-from .files import reading
+from .files import is_fill, reading
 
 log = logging.getLogger(__name__)
 AXIS_NAMES = {
@@ -48,16 +49,38 @@ def _require_whole(path: Path, dataset: netCDF4.Dataset) -> None:
         raise InputError("the file is truncated; copy or create it again.")
 
 
-def attribute(holder: Any, name: str) -> str | None:
-    value = str(holder.getncattr(name)).strip() if name in holder.ncattrs() else ""
-    return value or None
+def attribute(holder: Any, *names: str) -> str | None:
+    """The first of these attributes that is there and not blank, as text."""
+    present = holder.ncattrs()
+    values = (str(holder.getncattr(name)).strip() for name in names if name in present)
+    return next(filter(None, values), None)
+
+
+def inlet_height(dataset: Any, fallback: str = "") -> float:
+    stated = attribute(dataset, "inlet_height_magl", "inlet_height", "inlet_magl", "inlet")
+    match = re.match(r"\d+(\.\d+)?", stated or fallback)
+    return float(match[0]) if match else np.nan
 
 
 def find_variable(dataset: netCDF4.Dataset, names: Sequence[str]) -> Any:
     """The first of `names` in the file, in any letter case, or None."""
-    lowered = {name.lower(): variable for name, variable in dataset.variables.items()}
-    found = (dataset.variables.get(name, lowered.get(name.lower())) for name in names)
-    return next((variable for variable in found if variable is not None), None)
+    spelt = {name.lower(): name for name in dataset.variables}
+    found = (name if name in dataset.variables else spelt.get(name.lower()) for name in names)
+    return next((dataset.variables[name] for name in found if name), None)
+
+
+def column(dataset: netCDF4.Dataset, names: Sequence[str]) -> Array | None:
+    """The first of these variables as a flat array, with NaN for the usual fill values too."""
+    variable = find_variable(dataset, names)
+    if variable is None:
+        return None
+    values = np.ravel(filled(variable[...]))
+    return np.where(is_fill(values), np.nan, values)
+
+
+def dimension_of(axis: Any) -> str:
+    """A scalar coordinate has no dimension, and stands for one of its own name."""
+    return (*axis.dimensions, axis.name)[0]
 
 
 def require_variable(dataset: netCDF4.Dataset, names: Sequence[str], key: str) -> Any:
@@ -110,9 +133,13 @@ def filled(values: Any) -> Array:
 
 
 def coordinate(variable: Any) -> Array:
-    values = np.atleast_1d(filled(variable[...]))
+    return checked_coordinate(variable[...], variable.name)
+
+
+def checked_coordinate(raw: Any, name: str) -> Array:
+    values = np.atleast_1d(filled(raw))
     if not np.isfinite(values).all():
-        raise InputError(f"the coordinate {variable.name} has missing values; correct the file.")
+        raise InputError(f"the coordinate {name} has missing values; correct the file.")
     if values.dtype == np.float32:  # the decimal that was meant, not its binary neighbour
         return values.astype(str).astype(float)
     return values
@@ -125,33 +152,47 @@ def bounds_of(dataset: netCDF4.Dataset, axis: Any) -> Any:
 
 
 def read_ordered(variable: Any, selection: Mapping[str, Any]) -> Array:
+    return filled(in_order(variable, selection))
+
+
+def in_order(variable: Any, selection: Mapping[str, Any]) -> Array:
     """The selected values with dimensions in the order of `selection`, whatever the file's."""
-    for name, length in zip(variable.dimensions, variable.shape, strict=True):
-        if name not in selection and length != 1:
+    dimensions = variable.dimensions
+    for name in set(dimensions) - set(selection):
+        if (length := variable.shape[dimensions.index(name)]) != 1:
             raise InputError(
                 f"{variable.name} has an unexpected dimension, {name}, of length {length}. "
                 "Select or sum along it first."
             )
-    values = filled(variable[tuple(selection.get(name, 0) for name in variable.dimensions)])
-    kept = [name for name in variable.dimensions if name in selection]
+    values = variable[tuple(selection.get(name, 0) for name in dimensions)]
+    kept = [name for name in dimensions if name in selection]
     absent = [i for i, name in enumerate(selection) if name not in kept]
     ordered = values.transpose([kept.index(name) for name in selection if name in kept])
-    return np.expand_dims(ordered, absent)
+    return np.expand_dims(ordered, absent) if absent else ordered
 
 
 def decode_times(axis: Any, variable: Any = None) -> Array:
     """The times in `variable` (by default the axis itself), by the axis's units and calendar."""
-    units, calendar = attribute(axis, "units") or "", attribute(axis, "calendar") or "standard"
+    stated = axis.__dict__
+    units, calendar = str(stated.get("units", "")), str(stated.get("calendar", "standard"))
     raw = np.atleast_1d(filled((axis if variable is None else variable)[...]))
     if not np.isfinite(raw).all():
         raise InputError(f"{axis.name} has missing values; correct the file.")
     try:
-        return _decode(raw, units, calendar.lower())
+        return _decode(raw, units.strip(), calendar.lower())
     except (ValueError, OverflowError) as error:
         raise InputError(
             f"{axis.name} (units '{units}', calendar {calendar}) cannot be read as real dates: "
             f"{error}. Use units like 'hours since 2016-01-01' and the standard calendar."
         ) from None
+
+
+@lru_cache(maxsize=256)
+def _clock(units: str, calendar: str) -> tuple[float, float]:
+    """The value that these units give the Unix epoch, and the seconds in one of them."""
+    first, second = cftime.num2date([0, 1], units, calendar)
+    epoch = cftime.date2num(cftime.datetime(1970, 1, 1, calendar=calendar), units, calendar)
+    return float(epoch), (second - first).total_seconds()
 
 
 def _decode(raw: Array, units: str, calendar: str) -> Array:
@@ -160,25 +201,30 @@ def _decode(raw: Array, units: str, calendar: str) -> Array:
     monthly = re.match(r"months? since (\d{4}-\d\d)-0?1\b", units)
     if monthly and np.array_equal(raw, np.round(raw)):
         return (np.datetime64(monthly[1]) + raw.astype(int)).astype("datetime64[s]")
-    anchor = np.floor(float(raw.flat[0]))
-    first, second = cftime.num2date([anchor, anchor + 1], units, calendar)
-    unit_seconds = (second - first).total_seconds()
+    epoch, unit_seconds = _clock(units, calendar)
     if calendar in REAL_CALENDARS:
-        offsets = np.round((raw.astype(float) - anchor) * unit_seconds * 1e3)
-        times = np.datetime64(first.isoformat(), "ms") + offsets.astype("timedelta64[ms]")
+        seconds = (raw.astype(float) - epoch) * unit_seconds
     else:
         log.info("Dates in the %s calendar are read as the real dates of the same name.", calendar)
         dates = cftime.num2date(raw.astype(float), units, calendar)
-        times = np.array([date.isoformat() for date in dates.flat], "datetime64[ms]")
+        named = np.array([date.isoformat() for date in dates.flat], "datetime64[ms]")
+        seconds = named.reshape(raw.shape).astype(float) / 1000
     # Fractional days and single precision leave times a little off the minute that was meant.
     blur = float(np.spacing(np.abs(raw).max())) * unit_seconds
-    step = 60_000 if blur > 0.5 or unit_seconds >= 86400 else 1000
-    ticks = times.reshape(raw.shape).astype(np.int64)
-    return ((ticks + step // 2) // step * (step // 1000)).astype("datetime64[s]")
+    tick = 3600 if blur > 60 else 60 if blur > 0.5 else 1
+    if unit_seconds >= 86400 and np.abs((seconds + 30) % 60 - 30).max() < 5:
+        tick = max(tick, 60)
+    rounded = np.round(seconds / tick) * tick
+    if tick == 3600 and np.abs(rounded - seconds).max() > blur:
+        raise ValueError("single precision leaves these times uncertain by minutes")
+    return rounded.astype(np.int64).view("datetime64[s]")
 
 
 def texts(variable: Any) -> Array:
-    values = np.ma.filled(variable[...], "") if variable.dtype == "S1" else variable[...]
-    if np.asarray(values).dtype == "S1":
-        values = netCDF4.chartostring(values)
-    return np.char.strip(np.asarray(values).astype(str))
+    variable.set_auto_mask(False)
+    values = np.asarray(variable[...])
+    if values.dtype == "S1" and values.ndim:
+        values = np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, "utf-8", "replace")
+    return np.char.strip(values.astype(str))

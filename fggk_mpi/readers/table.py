@@ -14,7 +14,7 @@ import numpy as np
 
 from ..operators.collective import Array, InputError
 from .dates import date_order, parse_date
-from .text import read_text
+from .files import is_fill
 
 log = logging.getLogger(__name__)
 SEPARATORS = (",", ";", "\t", "|", " ")
@@ -44,12 +44,16 @@ class Table:
     def fault(self, row: int, column: str, problem: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}, column {column}: {problem}")
 
-    def numbers(self, column: str, decimal: str | None = None) -> Array:
+    def numbers(self, column: str, decimal: str | None = None, gaps: bool = False) -> Array:
+        """With `gaps`, empty cells, NaN and fill values are NaN rather than faults."""
         cells = self.columns[column]
         decimal = decimal or self._decimal_mark(column)
         grouped = re.compile(r"[-+]?\d{1,3}([ '%s]\d{3})+(?!\d)" % ("." if decimal == "," else ","))
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
+            if gaps and cell.lower() in ("", "nan", "na"):
+                values[row] = np.nan
+                continue
             text = cell
             if match := grouped.match(text):
                 text = re.sub(r"[ '.,]", "", match[0]) + text[match.end() :]
@@ -59,7 +63,7 @@ class Table:
                 found = f"'{cell}' is not a finite number" if cell else "the value is missing"
                 raise self.fault(row, column, f"{found}. Correct it, or remove the row.")
             values[row] = float(text)
-        return values
+        return np.where(is_fill(values), np.nan, values) if gaps else values
 
     def _decimal_mark(self, column: str) -> str:
         """A mark that could also group thousands is believed only on other evidence."""
@@ -117,9 +121,18 @@ def _find_header(
     return found
 
 
-def read_table(path: Path, required: Sequence[str], aliases: Mapping[str, str]) -> Table:
-    """Column names are lower-cased, and `aliases` maps other spellings to the proper ones."""
-    lines = read_text(path).split("\n")
+def parse_table(
+    path: Path,
+    text: str,
+    required: Sequence[str],
+    aliases: Mapping[str, str],
+    whole_rows: bool = False,
+) -> Table:
+    """Column names are lower-cased, and `aliases` maps other spellings to the proper ones.
+
+    With `whole_rows`, a short row is a sign of truncation, and not of empty cells.
+    """
+    lines = text.split("\n")
     header = _find_header(lines, required, aliases)
     if header is None:
         raise InputError(
@@ -134,14 +147,14 @@ def read_table(path: Path, required: Sequence[str], aliases: Mapping[str, str]) 
     names = [name for name, _ in named]
     if repeated := [name for name in names if name and names.count(name) > 1]:
         raise InputError(f"{path}, line {first + 1}: two columns are '{repeated[0]}'; rename one.")
-    rows, numbers = _rows(path, "\n".join(body), separator, names, first + 1)
+    rows, numbers = _rows(path, "\n".join(body), separator, names, first + 1, whole_rows)
     columns = {name: [row[i] for row in rows] for i, name in enumerate(names) if name}
     units = {name: unit for name, unit in named if unit}
     return Table(path, separator if len(names) > 1 else "", np.array(numbers), columns, units)
 
 
 def _rows(
-    path: Path, body: str, separator: str, names: Sequence[str], skipped: int
+    path: Path, body: str, separator: str, names: Sequence[str], skipped: int, whole: bool
 ) -> tuple[list[list[str]], list[int]]:
     width = max(i for i, name in enumerate(names) if name) + 1
     rows, numbers, reader = [], [], _reader(body, separator)
@@ -150,7 +163,7 @@ def _rows(
             row = [_clean(cell) for cell in raw]
             if not any(row):
                 continue
-            if any(row[width:]) or (separator == " " and len(row) < width):
+            if any(row[width:]) or ((whole or separator == " ") and len(row) < width):
                 raise csv.Error(f"it has {len(row)} fields, and the header {width}")
             if "\n" in "".join(raw) and separator in "".join(raw).partition("\n")[2]:
                 raise csv.Error("a quotation mark is not closed")
@@ -158,7 +171,8 @@ def _rows(
             numbers.append(skipped + reader.line_num)
     except csv.Error as error:
         raise InputError(
-            f"{path}, line {skipped + reader.line_num}: {error}. Check its separators and quotes."
+            f"{path}, line {skipped + reader.line_num}: {error}. "
+            "Check its separators and quotes, and whether the file is truncated."
         ) from None
     if not rows:
         raise InputError(f"{path}: there are no rows under the header; add the data.")

@@ -20,7 +20,7 @@ class Alternating(OuterSolver):
 
     def _solve(self, method: str, other: Array) -> tuple[Array, Iteration]:
         system = self.system
-        truth = None if system.truth is None else system.truth - other
+        truth = None if system.truth is None else system.truth - system.fluxes_only(other.copy())
         remainder = replace(system, c=system.c - system.A(other), truth=truth)
         changes = {"method": method, "max_iterations": self.settings.inner_iterations}
         inner = Hybrid(remainder, self.settings.model_copy(update=changes | {"stop_early": True}))

@@ -58,7 +58,7 @@ class FGGK:
         return Qv + self.extend_W(v)
 
     def extend_W(self, v: Array) -> Array:
-        w = self.W.append(v, self.D_inverse)
+        w = self.system.fluxes_only(self.W.append(v, self.D_inverse))
         self.R_W = updated_factor(self.R_W, total(self.system.comm, self.W.rows @ w))
         return w
 

@@ -69,14 +69,14 @@ class _ErrorTracker:
 
     def __init__(self, system: System, settings: Settings) -> None:
         assert system.truth is not None
-        self._comm, self._truth = system.comm, system.truth
+        self._system, self._truth = system, system.truth
         self._directions = Vectors(system.local_unknowns, settings.max_iterations)
         self._upper, self._overlaps = np.zeros((0, 0)), np.zeros(0)
         self._square = float(total(system.comm, self._truth @ self._truth))
 
     def extended(self, process: FGGK, k: int) -> rules.ErrorForm:
-        z = self._directions.append(np.add(*process.parts(np.eye(k)[-1])))
-        sums = total(self._comm, np.append(self._directions.rows @ z, self._truth @ z))
+        z = self._directions.append(self._system.fluxes_only(np.add(*process.parts(np.eye(k)[-1]))))
+        sums = total(self._system.comm, np.append(self._directions.rows @ z, self._truth @ z))
         self._upper = with_column(self._upper, sums[:-1])
         self._overlaps = np.append(self._overlaps, sums[-1])
         gram = self._upper + np.triu(self._upper, 1).T

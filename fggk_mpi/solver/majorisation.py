@@ -33,7 +33,10 @@ class Majorisation(OuterSolver):
         system, epsilon = self.system, self.settings.epsilon
         D_inverse = inverse_weights(self.sparse, epsilon) if self.history else np.ones_like(self._x)
         self._descend((D_inverse / self._alpha) ** 2)
-        norms = np.abs(self.sparse).sum(), np.sqrt(self.sparse**2 + epsilon).sum()
+        norms = (
+            np.abs(self.sparse).sum(),
+            system.fluxes_only(np.sqrt(self.sparse**2 + epsilon)).sum(),
+        )
         local = [self._residual @ self._weighted, self._x @ self.smooth, *norms]
         misfit, smoothness, *penalties = total(system.comm, local)
         exact, smoothed = misfit + self._lam**2 * smoothness + self._alpha**2 * np.array(penalties)
@@ -53,7 +56,7 @@ class Majorisation(OuterSolver):
         first = previous = np.inf
         for inner in range(self.settings.inner_iterations):
             pull = system.At(self._weighted)
-            z_x, z_sparse = pull / lam2 - self._x, variance * pull - self.sparse
+            z_x, z_sparse = pull / lam2 - self._x, system.fluxes_only(variance * pull - self.sparse)
             z_smooth = system.Q(z_x)
             size = float(
                 total(system.comm, lam2 * z_x @ z_smooth + z_sparse @ (z_sparse / variance))

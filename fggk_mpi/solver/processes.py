@@ -51,10 +51,11 @@ class StackedGK(FGGK):
     """
 
     def inner_product(self) -> Callable[[Array], Array]:
-        return lambda v: self.system.Q(v) + v
+        return lambda v: self.system.Q(v) + self.system.fluxes_only(v.copy())
 
     def direction(self, v: Array, Qv: Array) -> Array:
-        smooth, w = Qv - v, self.W.append(v, self.D_inverse)
+        smooth = Qv - self.system.fluxes_only(v.copy())
+        w = self.system.fluxes_only(self.W.append(v, self.D_inverse))
         overlaps = self.V.vectors.rows @ smooth + self.settings.ratio**2 * (self.W.rows @ w)
         self.R_W = updated_factor(self.R_W, total(self.system.comm, overlaps))
         return smooth + w
@@ -63,7 +64,8 @@ class StackedGK(FGGK):
         return OneParameter(self.M, self.beta, self.R_W, (1.0, self.settings.ratio**2))
 
     def parts(self, f: Array) -> tuple[Array, Array]:
-        return self.V.images.combine(f) - self.V.vectors.combine(f), self.W.combine(f)
+        identity = self.system.fluxes_only(self.V.vectors.combine(f))
+        return self.V.images.combine(f) - identity, self.W.combine(f)
 
 
 PROCESSES = {"sdhybr": FGGK, "genhybr": GeneralizedGK, "fhybr": FlexibleGK, "stacked": StackedGK}

@@ -50,6 +50,7 @@ class Result:
     T: Array
     products: dict[str, int]
     seconds: float
+    extras: Array
 
     @property
     def iterations(self) -> int:
@@ -109,7 +110,11 @@ def solve_with(
     truth: Any,
     callback: Callback | None,
     comm: MPI.Comm,
+    extras: Array | None = None,
 ) -> Result:
+    """`extras` is as in `System`."""
+    if extras is not None and settings.method == "fhybr":
+        raise InputError('method "fhybr" has no smooth part, so it cannot solve for [extra].')
     if settings.rule == "optimal" and truth is None:
         raise InputError('rule "optimal" needs the true fluxes; pass them as truth.')
     if Q is None and not (settings.method == "fhybr" and settings.flux_scale):
@@ -137,12 +142,15 @@ def solve_with(
             truth = (truth - smooth - sparse) / scale
         if total(comm, smooth.any() or sparse.any()):
             c -= transport.forward(smooth + sparse)
-        system = System(transport, covariance, noise, c, scale, truth)
+        system = System(transport, covariance, noise, c, scale, None, extras)
+        if truth is not None:
+            system = replace(system, truth=np.pad(truth, (0, system.local_unknowns - len(truth))))
 
         solver = SOLVERS.get(settings.method, Hybrid)(system, settings)
         seconds = _iterate(solver, system, truth_norm, callback)
-        for mean, part in zip((smooth, sparse), solver.parts(), strict=True):
-            mean += scale * part
+        parts = solver.parts()
+        for mean, part in zip((smooth, sparse), parts, strict=True):
+            mean += scale * part[: len(mean)]
         result = Result(
             smooth=layout.vector(smooth),
             sparse=layout.vector(sparse),
@@ -159,6 +167,7 @@ def solve_with(
                 "covariance": covariance.forward_count,
             },
             seconds=seconds,
+            extras=system.extras_of(parts[0]),
         )
     if comm.rank == 0 and settings.rule == "dp":
         _warn_about_target(result, settings.tau)
@@ -175,7 +184,7 @@ def _iterate(solver: Solver, system: System, truth_norm: float, callback: Callba
         if len(solver.history) == done:
             continue
         if truth_norm:
-            miss = np.add(*solver.parts()) - system.truth
+            miss = system.fluxes_only(np.add(*solver.parts())) - system.truth
             error = float(np.sqrt(dot(system.comm, miss, miss)) / truth_norm)
             solver.history[-1] = replace(solver.history[-1], error=error)
         if callback:

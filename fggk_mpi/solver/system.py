@@ -28,6 +28,9 @@ class System:
     c: Array
     flux_scale: float
     truth: Array | None = None  # scaled, and less the prior means
+    # This rank's rows of the effect of further Gaussian unknowns, each in units of its standard
+    # deviation. They follow rank 0's fluxes in every vector.
+    extras: Array | None = None
 
     @property
     def comm(self) -> MPI.Comm:
@@ -38,32 +41,50 @@ class System:
         return self.transport.rows.size
 
     @property
-    def local_unknowns(self) -> int:
+    def local_fluxes(self) -> int:
         return self.transport.columns.local_size
 
+    @property
+    def local_unknowns(self) -> int:
+        extras = 0 if self.extras is None or self.comm.rank else self.extras.shape[1]
+        return self.local_fluxes + extras
+
+    def fluxes_only(self, x: Array) -> Array:
+        """Zero the extra unknowns in place: they have no sparse part."""
+        x[self.local_fluxes :] = 0
+        return x
+
+    def extras_of(self, x: Array) -> Array:
+        return self.comm.bcast(x[self.local_fluxes :])
+
     def A(self, x: Array) -> Array:
-        return self.flux_scale * self.transport.forward(x)
+        y = self.flux_scale * self.transport.forward(x[: self.local_fluxes])
+        return y if self.extras is None else y + self.extras @ self.extras_of(x)
 
     def At(self, y: Array) -> Array:
-        return self.transport.adjoint(self.flux_scale * y)
+        x = self.transport.adjoint(self.flux_scale * y)
+        if self.extras is None:
+            return x
+        return np.append(x, total(self.comm, y @ self.extras))[: self.local_unknowns]
 
     def Q(self, x: Array) -> Array:
-        y = self.covariance.forward(x)
+        y = self.covariance.forward(x[: self.local_fluxes])
         y /= self.flux_scale**2
-        return y
+        return y if self.extras is None else np.append(y, x[self.local_fluxes :])
 
     def R_inverse(self, y: Array) -> Array:
         return self.noise.solve(y)
 
 
 def default_flux_scale(Q: Products) -> float:
-    """The root mean square of the prior's standard deviation."""
+    """The root mean square of the prior's standard deviation, where it is not zero."""
     diagonal = diagonal_of(Q)
     if diagonal is None:
         variance = _sampled_variance(Q)
     else:
-        summed, negative = total(Q.rows.comm, [diagonal.sum(), np.sum(diagonal < 0)])
-        variance = -1.0 if negative else summed / Q.rows.size
+        local = [diagonal.sum(), np.sum(diagonal < 0), np.sum(diagonal > 0)]
+        summed, negative, positive = total(Q.rows.comm, local)
+        variance = -1.0 if negative or not positive else summed / positive
     if not 0 < variance < np.inf:
         raise InputError("the diagonal of Q must be positive and finite: it holds variances.")
     return float(np.sqrt(variance))
@@ -81,4 +102,4 @@ def _sampled_variance(Q: Products) -> float:
             break
     if len(entries) < size:
         log.info("The flux scale comes from %d sampled diagonal entries of Q.", len(entries))
-    return float(np.mean(entries))
+    return float(np.sum(entries) / max(np.count_nonzero(entries), 1))

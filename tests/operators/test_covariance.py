@@ -15,6 +15,7 @@ from fggk_mpi.operators import (
     space_correlation,
     time_correlation,
 )
+from fggk_mpi.operators.noise import SerialNoise
 from tests.support import apply, assert_close
 
 pytestmark = pytest.mark.ranks
@@ -87,6 +88,14 @@ def test_same_time_of_day_links_whole_days_only():
     matrix = dense(time_correlation(np.arange(24) / 8, Kernel("exponential", 2), True))
     assert np.flatnonzero(matrix[1]).tolist() == [1, 9, 17]
     assert matrix[1, 17] == pytest.approx(np.exp(-1))
+
+
+def test_serial_noise_and_its_inverse():
+    time, sigma, layout = np.array([3.0, 0, 1, 7]), np.array([1.0, 2, 3, 4]), Layout.even(4)
+    noise = SerialNoise(sigma, np.diff(np.sort(time)) / 2, np.argsort(time), layout)
+    R, x = np.exp(-abs(time[:, None] - time) / 2) * np.outer(sigma, sigma), np.arange(4.0)
+    assert_close(apply(noise.matrix(), x), R @ x)
+    assert_close(layout.gather(noise.inverse(x[layout.local])), np.linalg.solve(R, x))
 
 
 @pytest.mark.parametrize("variance", [4.0, np.arange(1.0, 6)])

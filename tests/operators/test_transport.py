@@ -63,12 +63,11 @@ def test_functions_on_local_shares():
     assert_acts_as(matrix, A)
 
 
-def test_rows_made_anywhere_reach_the_owners_of_their_columns(monkeypatch):
-    monkeypatch.setattr("fggk_mpi.operators.exchange.BATCH", 10)
+def test_rows_made_anywhere_reach_the_owners_of_their_columns():
     A = sparse.random(12, 40, 0.3, random_state=1, format="csr")
     collector = RowCollector(columns := Layout.even(40))
     for row in range(WORLD.rank, 12, WORLD.size):
-        collector.add(row, A[row].indices, A[row].data)
+        collector.add(np.full(A[row].nnz, row), A[row].indices, A[row].data)
     assert_acts_as(StoredTransport(collector.deliver(), sparse.identity(12), columns).matrix(), A)
 
 

@@ -90,7 +90,7 @@ def test_missing_prior_values_are_refused_or_counted(folder, case):
 
 def test_a_prior_that_does_not_fit_is_refused(folder, case):
     late = ("time", np.arange(STEPS) + 1, {"units": "days since 2020-01-01"})
-    assert "covers 0% of the step" in refusal(case[0], prior__mean=write_field(folder, time=late))
+    assert "covers 0% of the period" in refusal(case[0], prior__mean=write_field(folder, time=late))
     assert "prior.species" in refusal(case[0], prior__mean=write_field(folder, units="kg/m2/s"))
     assert "must be positive" in refusal(case[0], prior__sigma=write_field(folder, FLUX - 1.5))
 

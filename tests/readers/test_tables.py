@@ -17,7 +17,7 @@ TIMES = np.array(["2016-07-01T02", "2016-07-13T00"], "datetime64[s]")
 def read_file(path, **options):
     context = {"folder": path.parent}
     section = ObservationsSection.model_validate({"files": path.name, **options}, context=context)
-    return read_observations(path, section)
+    return read_observations(path, section)[1]
 
 
 def read(folder, text, encoding="utf-8", **options):

@@ -1,0 +1,90 @@
+"""What can be said about a problem before solving it. These functions are collective."""
+
+import logging
+
+import numpy as np
+from mpi4py import MPI
+
+from ..operators.collective import Array
+from ..problem.problem import Problem
+from ..runtime import peak_memory
+from ..solver.settings import Settings
+from .outcome import rmse
+from .summary import describe_fit
+from .totals import describe_total
+
+log = logging.getLogger(__name__)
+SUSPICIOUS = 30  # times too large or small; most mistakes in units are a factor of 1000
+BASES = {"sdhybr": 3, "stacked": 3, "genhybr": 2, "fhybr": 2, "alternating": 2, "mm": 0}
+WORK_VECTORS = 16
+
+
+def warn_of_mistakes(problem: Problem, modelled: Array) -> None:
+    found = problem.observations
+    enhancement, excess = modelled - problem.background, found.value - problem.background
+    size, signal, spread = rmse(excess, 0 * excess), rmse(enhancement, 0 * excess), np.std(excess)
+    noise = float(np.median(found.sigma))
+    if signal > SUSPICIOUS * max(size, noise):
+        log.warning(
+            "The prior's signal is %.3g times the observed one, which looks like a units mistake. "
+            "Check the units of the prior, the transport and the observations.",
+            signal / max(size, noise),
+        )
+    elif len(found) > 1 and abs(np.mean(found.value - modelled)) > SUSPICIOUS / 3 * max(
+        spread, noise, signal
+    ):
+        log.warning(
+            "The observations average %.5g, and the prior with its background %.5g. That looks "
+            "like a missing background, or a units mistake.",
+            found.value.mean(),
+            modelled.mean(),
+        )
+    elif 0 < signal < size / SUSPICIOUS**1.5 and size > 2 * noise:
+        log.warning(
+            "The prior's signal is only %.2g of the observed one, which looks like a units "
+            "mistake. Check the units of the prior, the transport and the observations.",
+            signal / size,
+        )
+    if noise > SUSPICIOUS * size > 0 or noise < spread / SUSPICIOUS**3:
+        log.warning(
+            "The observations' error, %.3g, is far from their signal, %.3g. Check its units.",
+            noise,
+            size,
+        )
+
+
+def site_table(problem: Problem, modelled: Array) -> str:
+    found = problem.observations
+    lines = [f"  {'site':<10}{'count':>8}{'observed':>12}{'modelled':>12}{'RMSE':>12}{'error':>12}"]
+    for site in np.unique(found.site):
+        at = found.site == site
+        values = found.value[at].mean(), modelled[at].mean(), rmse(modelled[at], found.value[at])
+        numbers = "".join(f"{value:>12.6g}" for value in (*values, found.sigma[at].mean()))
+        lines.append(f"  {site or 'all':<10}{at.sum():>8}{numbers}")
+    return "\n".join(lines)
+
+
+def memory_per_rank(problem: Problem, settings: Settings) -> float:
+    """Bytes: what the largest rank holds now, plus what the solver will add."""
+    steps = (
+        settings.inner_iterations if settings.method == "alternating" else settings.max_iterations
+    )
+    vectors = (BASES[settings.method] + (settings.rule == "optimal")) * steps + WORK_VECTORS
+    comm = problem.space.comm
+    added = (
+        vectors * problem.space.layout.local_size
+        + 2 * steps * len(problem.observations) / comm.size
+    )
+    return comm.allreduce(peak_memory() + 8 * added, op=MPI.MAX)
+
+
+def describe_prior(problem: Problem, modelled: Array, settings: Settings) -> str:
+    total, ranks = describe_total(problem, problem.mean), problem.space.comm.size
+    lines = [
+        f"Prior total: {total or 'unknown, for want of units, dates or a regular grid'}.",
+        f"Fit of the prior: {describe_fit(problem, modelled)}. Means by site:",
+        site_table(problem, modelled),
+        f"Memory: about {memory_per_rank(problem, settings) / 1e9:.2f} GB per rank on {ranks} "
+        f"rank{'s' * (ranks > 1)}, at the iteration limit.",
+    ]
+    return "\n".join(lines)

@@ -1,0 +1,40 @@
+"""The output of an ACRG inversion, which holds its whole problem in scale factors."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..operators.collective import Array, InputError
+from . import netcdf
+
+BOUNDARY_TERMS = 4
+
+
+@dataclass(frozen=True)
+class AcrgHeader:
+    lat: Array
+    lon: Array
+    fixed: Array  # observations by boundary terms and then outer regions, in ppb
+    period: Array | None
+
+
+def read_header(path: Path) -> AcrgHeader:
+    with netcdf.open_dataset(path) as dataset:
+        matrix, lat, lon = (
+            netcdf.require_variable(dataset, [name], "transport.format")
+            for name in ("h_v_all", "lat", "lon")
+        )
+        count = matrix.shape[-1] - lat.size * lon.size
+        stated = int(dataset["nIC"][...]) if "nIC" in dataset.variables else count
+        if matrix.ndim != 2 or count != stated or count < BOUNDARY_TERMS:
+            raise InputError("h_v_all must have nIC columns and then one per cell; check the file.")
+        dates = [netcdf.attribute(dataset, f"{side} date") for side in ("Start", "End")]
+        period = np.array(dates, "datetime64[s]") if all(dates) else None
+        fixed = netcdf.filled(matrix[:, :count]).astype(float)
+        return AcrgHeader(netcdf.coordinate(lat), netcdf.coordinate(lon), fixed, period)
+
+
+def read_columns(path: Path, columns: slice) -> Array:
+    with netcdf.open_dataset(path) as dataset:
+        return netcdf.filled(dataset["h_v_all"][:, columns])

@@ -1,0 +1,60 @@
+"""The NetCDF files of measurement networks and satellites. Gaps in them come back as NaN."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...config.schema import ObservationsSection
+from ...operators.collective import InputError
+from .. import netcdf
+from .flags import FLAGGED, obspack_rejections
+from .plain import described_rows
+from .record import Observations, observations_of
+
+
+def _read(
+    dataset: Any, section: ObservationsSection, names: list[str], errors: list[str], **given: Any
+) -> Observations:
+    names = [section.variable] if section.variable else names
+    variable = netcdf.require_variable(dataset, names, "observations.variable")
+    if variable.size != max(variable.shape, default=1):
+        raise InputError(f"{variable.name} has several sites or levels; save each on its own.")
+    rows = described_rows(dataset, variable, section)
+    rows |= {key: value for key, value in given.items() if value is not None}
+    rows["sigma"] = netcdf.column(dataset, [name.format(variable.name) for name in errors])
+    value = np.ravel(netcdf.filled(variable[...]))
+    return observations_of(value, rows.pop("units", netcdf.attribute(variable, "units")), **rows)
+
+
+def read_obspack(path: Path, dataset: Any, section: ObservationsSection) -> Observations:
+    flags = netcdf.texts(netcdf.require_variable(dataset, ["qcflag"], "observations.format"))
+    rejected = obspack_rejections(flags, section.good_flags, path.name)
+    return _read(dataset, section, ["value"], ["value_unc", "value_std_dev"], rejected=rejected)
+
+
+def read_openghg(path: Path, dataset: Any, section: ObservationsSection) -> Observations:
+    gas = section.variable or section.species or netcdf.attribute(dataset, "species") or "mf"
+    status = netcdf.column(dataset, [f"{gas}_status_flag"])
+    in_name = re.search(r"_([A-Z]{3})_\d{8}", path.name)  # older files name the site nowhere else
+    return _read(
+        dataset,
+        section,
+        [gas, "mf"],
+        ["{}_repeatability", "{}_variability", "sigma"],
+        rejected=None if status is None else np.where(status > 0, FLAGGED, ""),
+        site=in_name[1] if in_name and not netcdf.attribute(dataset, "site") else None,
+    )
+
+
+def read_oco2(path: Path, dataset: Any, section: ObservationsSection) -> Observations:
+    flag = netcdf.require_variable(dataset, ["xco2_quality_flag"], "observations.format")
+    rejected = np.where(netcdf.filled(flag[:]) == 0, "", FLAGGED)
+    return _read(dataset, section, ["xco2"], ["xco2_uncertainty"], rejected=rejected)
+
+
+def read_acrg(path: Path, dataset: Any, section: ObservationsSection) -> Observations:
+    sites = netcdf.find_variable(dataset, ["y_site"])
+    site = None if sites is None else netcdf.texts(sites)
+    return _read(dataset, section, ["y"], ["sigma_measure"], site=site, units="ppb")
