@@ -8,14 +8,15 @@ if TYPE_CHECKING:
     from .operators.collective import InputError
     from .operators.layout import gather
     from .pipeline import run
-    from .solver.solve import Result, solve
+    from .solver.result import Result
+    from .solver.solve import solve
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "Result", "gather", "operators", "run", "solve"]
 
 _HOMES = {
     "InputError": ".operators.collective",
-    "Result": ".solver.solve",
+    "Result": ".solver.result",
     "gather": ".operators.layout",
     "run": ".pipeline",
     "solve": ".solver.solve",

@@ -61,6 +61,10 @@ def _parser() -> _Parser:
     plot.add_argument("result", type=Path, metavar="RESULT")
     plot.add_argument("--out", type=Path, metavar="DIR", help="default: beside the result")
     plot.add_argument("--step", type=int, help=STEP_HELP)
+
+    report = commands.add_parser("report", help="write a self-contained HTML page from a result")
+    report.add_argument("result", type=Path, metavar="RESULT")
+    report.add_argument("--out", type=Path, metavar="PAGE", help="default: beside the result")
     return parser
 
 

@@ -55,3 +55,10 @@ def plot(arguments: Namespace) -> None:
     with managed_run(WORLD):
         paths = on_root(WORLD, lambda: plot_result(arguments.result, arguments.out, arguments.step))
     _say("\n".join(f"Wrote {path}" for path in paths))
+
+
+def report(arguments: Namespace) -> None:
+    from .figures.report import write_report
+
+    with managed_run(WORLD):
+        _say(f"Wrote {on_root(WORLD, lambda: write_report(arguments.result, arguments.out))}")

@@ -18,7 +18,7 @@ from .output.result_file import write_result
 from .pipeline import opened, require_safe_output
 from .problem.problem import Problem
 from .solver.processes import PROCESSES
-from .solver.solve import Result
+from .solver.result import Result
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,8 @@ def _variants(
     usual, variants = load_config(config, overrides).config.solver.rule, {}
     for method, asked in runs:
         rule = "fixed" if method == "mm" else asked or usual
+        if method == "map" and rule != "fixed":
+            rule = "evidence"
         changes: dict[str, Any] = {"solver.method": method, "solver.rule": rule}
         if rule != "fixed":
             changes |= {"solver.lambda": None, "solver.alpha": None}

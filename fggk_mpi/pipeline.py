@@ -20,7 +20,7 @@ from .problem.problem import Problem, load_problem
 from .readers.files import is_netcdf
 from .readers.netcdf import open_dataset
 from .runtime import managed_run
-from .solver.solve import Result
+from .solver.result import Result
 
 
 def run(
@@ -33,7 +33,7 @@ def run(
     with opened(config, overrides, as_comm(comm), quiet) as (loaded, problem, console):
         settings, path = loaded.config.solver, loaded.config.output.file
         with console.progress(settings.max_iterations) as progress:
-            outcome = solve_problem(problem, settings, progress)
+            outcome = solve_problem(problem, settings, progress, analysis=loaded.config.analysis)
         try:
             console.say(describe_outcome(outcome))
             console.show_notes()

@@ -56,6 +56,12 @@ class _FactoredNoise(Noise):
     def inverse(self, y: Array) -> Array:
         return linalg.cho_solve(self._factor, self.rows.gather(y))[self.rows.local]
 
+    def whiten(self, y: Array) -> Array:
+        return linalg.solve_triangular(self._factor[0], self.rows.gather(y), "T")[self.rows.local]
+
+    def whiten_adjoint(self, y: Array) -> Array:
+        return linalg.solve_triangular(self._factor[0], self.rows.gather(y))[self.rows.local]
+
 
 class _IterativeNoise(Noise):
     """A matrix known by its products, inverted by conjugate gradients."""

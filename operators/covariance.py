@@ -1,5 +1,6 @@
 """The prior covariance S (Q_time kron Q_space) S, which is never formed."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,11 @@ from petsc4py import PETSc
 
 from .boxes import Redistribution, as_slice, boxes_of_run, views_of_run
 from .collective import Array, InputError, agreed, as_comm
-from .factors import Factor, MatrixFactor
+from .factors import DenseRoot, Factor, MatrixFactor
 from .layout import Layout, my_share
 from .shell import SymmetricShell
+
+DENSE_ROOT = 4000  # rows of a factor
 
 
 class Kronecker(SymmetricShell):
@@ -42,6 +45,16 @@ class Kronecker(SymmetricShell):
             target[...] = rows.apply(source).T
         return y
 
+    def root(self, white: Array) -> Array:
+        if max(factor.size for factor in self._factors) > DENSE_ROOT:
+            return super().root(white)
+        return self._root.forward(white)
+
+    @cached_property
+    def _root(self) -> "Kronecker":
+        time, space = map(DenseRoot, self._factors)
+        return Kronecker(time, space, self.rows)
+
     def diagonal(self) -> Array:
         time, space = (factor.diagonal() for factor in self._factors)
         parts = [np.outer(time[as_slice(s)], space[as_slice(c)]).ravel() for s, c in self._boxes]
@@ -61,6 +74,9 @@ class Scaled(SymmetricShell):
         y = self._correlation.forward(self._sigma * x)
         y *= self._sigma
         return y
+
+    def root(self, white: Array) -> Array:
+        return self._sigma * self._correlation.root(white)
 
     def diagonal(self) -> Array | None:
         diagonal = self._correlation.diagonal()

@@ -81,6 +81,22 @@ class MatrixFactor:
         return row_block(self._matrix[as_slice(wanted)])
 
 
+class DenseRoot:
+    """The Cholesky factor of a small factor, which may be singular to rounding."""
+
+    def __init__(self, factor: Factor) -> None:
+        self.size, block = factor.size, factor.rows(range(factor.size))
+        whole = block.apply(np.eye(self.size)[as_slice(block.needs)])
+        whole[np.diag_indices(self.size)] *= 1 + 1e-10
+        self._lower = np.linalg.cholesky(whole)
+
+    def diagonal(self) -> Array:
+        return self._lower.diagonal()
+
+    def rows(self, wanted: range) -> RowBlock:
+        return row_block(self._lower[as_slice(wanted)])
+
+
 class PointFactor:
     """Correlation between points, where `of_distance` takes the straight-line distance."""
 

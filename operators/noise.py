@@ -17,6 +17,13 @@ class Noise(SymmetricShell):
     def inverse(self, y: Array) -> Array:
         raise NotImplementedError
 
+    def whiten(self, y: Array) -> Array:
+        """W y, where W^T W is the inverse."""
+        raise NotImplementedError
+
+    def whiten_adjoint(self, y: Array) -> Array:
+        raise NotImplementedError
+
     def solve(self, _: PETSc.Mat, y: PETSc.Vec, x: PETSc.Vec) -> None:
         x.array[:] = self.inverse(y.array_r)
 
@@ -31,6 +38,11 @@ class DiagonalNoise(Noise):
 
     def inverse(self, y: Array) -> Array:
         return y / self._variance
+
+    def whiten(self, y: Array) -> Array:
+        return y / np.sqrt(self._variance)
+
+    whiten_adjoint = whiten
 
     def diagonal(self) -> Array:
         return self._variance
@@ -63,6 +75,12 @@ class SerialNoise(Noise):
 
     def inverse(self, y: Array) -> Array:
         return self._precision @ self.rows.gather(y)
+
+    def whiten(self, y: Array) -> Array:
+        return (self._whiten @ self.rows.gather(y))[self.rows.local]
+
+    def whiten_adjoint(self, y: Array) -> Array:
+        return (self._whiten.T @ self.rows.gather(y))[self.rows.local]
 
     def diagonal(self) -> Array:
         return self._variance

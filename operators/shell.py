@@ -2,6 +2,7 @@
 
 import atexit
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from petsc4py import PETSc
 
 from .collective import Array, as_comm
 from .layout import Layout
+from .roots import chebyshev_root
 
 # PETSc puts off freeing a parallel object that Python has collected until its own end, and 3.18
 # then crashes calling back into Python. So matrices stay here until destroyed, or until exit.
@@ -68,6 +70,14 @@ class SymmetricShell(Shell):
 
     def adjoint(self, y: Array) -> Array:
         return self.forward(y)
+
+    def root(self, white: Array) -> Array:
+        """Turns white noise into a draw, by some B for which B B^T is this matrix."""
+        return self._chebyshev_root(white)
+
+    @cached_property
+    def _chebyshev_root(self) -> Callable[[Array], Array]:
+        return chebyshev_root(self.forward, self.rows)
 
 
 def shell_of(matrix: PETSc.Mat) -> Any:

@@ -143,3 +143,18 @@ class ColumnScaled(Shell):
 
     def adjoint(self, y: Array) -> Array:
         return self._factors * self._inner.adjoint(y)
+
+
+class SomeRows(Shell):
+    def __init__(self, inner: Shell, chosen: Array) -> None:
+        """`chosen` is a boolean per row of `inner`."""
+        super().__init__(Layout.even(int(chosen.sum()), inner.rows.comm), inner.columns)
+        self._inner, self._chosen = inner, chosen
+
+    def forward(self, x: Array) -> Array:
+        return self._inner.rows.gather(self._inner.forward(x))[self._chosen][self.rows.local]
+
+    def adjoint(self, y: Array) -> Array:
+        whole = np.zeros(len(self._chosen))
+        whole[self._chosen] = self.rows.gather(y)
+        return self._inner.adjoint(whole[self._inner.rows.local])

@@ -15,7 +15,7 @@ from .totals import describe_total
 
 log = logging.getLogger(__name__)
 SUSPICIOUS = 30  # times too large or small; most mistakes in units are a factor of 1000
-BASES = {"sdhybr": 3, "stacked": 3, "genhybr": 2, "fhybr": 2, "alternating": 2, "mm": 0}
+BASES = {"sdhybr": 3, "stacked": 3, "genhybr": 2, "fhybr": 2, "alternating": 2, "mm": 0, "map": 4}
 WORK_VECTORS = 16
 
 

@@ -4,12 +4,14 @@ import numpy as np
 
 from ..operators.collective import Array
 from ..problem.problem import Problem
+from ..problem.timeline import show_time
 from ..solver.stopping import REASONS
+from .findings import Findings
 from .outcome import Outcome, relative_error, rmse
 from .peaks import largest_peaks
-from .totals import describe_total
+from .totals import Weighing, describe_total
 
-PEAKS = 5
+PEAKS, LISTED = 5, 10
 
 
 def _with_units(value: float, units: str | None) -> str:
@@ -33,6 +35,29 @@ def describe_fit(problem: Problem, modelled: Array) -> str:
     if np.ptp(modelled) and np.ptp(found.value):
         text += f", correlation {np.corrcoef(modelled, found.value)[0, 1]:.4f}"
     return text
+
+
+def _describe_findings(problem: Problem, findings: Findings) -> list[str]:
+    totals, lines = findings.totals, []
+    lines.append(f"Totals in {totals.units}, +- one standard deviation, {findings.condition}:")
+    for i, region in enumerate(totals.regions[:LISTED]):
+        prior, prior_sd, posterior, sd, _ = (values[i, 0] for values in totals.values.values())
+        lines.append(
+            f"  {region}: {posterior:.4g} +- {sd:.3g} (prior {prior:.4g} +- {prior_sd:.3g})"
+        )
+    lines.append(
+        f"Degrees of freedom for signal: {findings.degrees_of_freedom[0]:.1f}. "
+        f"Reduced chi-square: {findings.reduced_chi_square:.3g}."
+    )
+    if findings.events is not None:
+        lines.append(f"Significant events: {len(findings.events)}.")
+        units = Weighing.of(problem).event_rate.name
+        lines += [
+            f"  {e.rate:.4g} +- {e.rate_error:.2g} {units} at {e.lat:.2f}, {e.lon:.2f}, "
+            f"{show_time(e.start)} to {show_time(e.end)} (p = {e.p_value:.1g})"
+            for e in findings.events[:LISTED]
+        ]
+    return lines
 
 
 def describe_outcome(outcome: Outcome) -> str:
@@ -63,6 +88,17 @@ def describe_outcome(outcome: Outcome) -> str:
         after = relative_error(space.comm, result.total.array_r, problem.truth)
         before = relative_error(space.comm, problem.mean, problem.truth)
         lines.append(f"Relative error against the known truth: {after:.3f} (prior {before:.3f}).")
+    if result.noise_scale != 1:
+        lines.append(f"The noise is estimated at {result.noise_scale:.3g} times what was stated.")
+    if (out := problem.withheld) and (unseen := outcome.modelled_withheld):
+        before, after = (rmse(modelled, out.observations.value) for modelled in unseen)
+        lines.append(
+            f"RMSE of {len(unseen[0]):,} withheld rows: {before:.5g} before, {after:.5g} after."
+        )
+    if outcome.findings:
+        lines += _describe_findings(problem, outcome.findings)
+        if outcome.findings.events is not None:
+            return "\n".join(lines)
     peaks = largest_peaks(space, result.sparse.array_r, PEAKS)
     lines.append("Largest anomalies (not tested for significance):" if peaks else "No anomalies.")
     lines += [

@@ -8,38 +8,54 @@ from .. import units
 from ..operators.collective import Array, InputError, total
 from ..problem.problem import Problem
 
-YEAR = 365.25 * 86400
+YEAR, HOUR = 365.25 * 86400, 3600
 
 
 @dataclass(frozen=True)
-class Amounts:
-    """`factor` turns flux x m2 x s into `name`."""
-
+class Unit:
     name: str
-    factor: float
+    factor: float  # from flux x area for a rate, and from flux x area x seconds for an amount
 
 
-def familiar_amounts(problem: Problem) -> Amounts | None:
-    """Tg of the gas if it is known, else Tg or Tmol as the flux has it; None without areas."""
-    if problem.flux_units is None or problem.space.grid.areas is None:
-        return None
-    gas = (problem.species or "").upper()
-    for name in (*[f"Tg {gas}"] * (gas in units.MOLAR_MASS), "Tmol", "Tg"):
-        try:
-            factor = units.conversion(f"({problem.flux_units}) m2 s", name, gas or None)
-        except InputError:
-            continue
-        return Amounts(name, factor)
-    return None
+@dataclass(frozen=True)
+class Weighing:
+    areas: Array  # 1 where the cells have no known extent
+    rate: Unit
+    event_rate: Unit
+    event_mass: Unit
+    is_familiar: bool = True
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Weighing":
+        """By mass if the gas is known, else by mass or moles as the flux has it."""
+        areas, flux, gas = (
+            problem.space.grid.areas,
+            problem.flux_units,
+            (problem.species or "").upper(),
+        )
+        choices = [(f"Tg {gas}", f"t {gas}")] * (gas in units.MOLAR_MASS) + [
+            ("Tmol", "Mmol"),
+            ("Tg", "t"),
+        ]
+        for large, small in choices if flux and areas is not None else ():
+            try:
+                factor = units.conversion(f"({flux}) m2 s", large, gas or None)
+            except InputError:
+                continue
+            rates = Unit(f"{large}/yr", factor * YEAR), Unit(f"{small}/h", 1e6 * factor * HOUR)
+            return cls(np.asarray(areas), *rates, Unit(small, 1e6 * factor))
+        name = f"{flux or 'flux units'} x {'cells' if areas is None else 'm2'}"
+        areas = np.ones(problem.space.grid.size) if areas is None else areas
+        return cls(areas, Unit(name, 1), Unit(name, 1), Unit(f"{name} x s", 1), False)
 
 
 def describe_total(problem: Problem, flux: Array) -> str | None:
     """Collective. The mean rate over the whole domain and period, and the amount."""
-    amounts, space = familiar_amounts(problem), problem.space
-    if amounts is None or not space.timeline.dated:
+    weighing, space = Weighing.of(problem), problem.space
+    if not (weighing.is_familiar and space.timeline.dated):
         return None
-    weights = space.spread(np.asarray(space.grid.areas), space.timeline.seconds)
-    amount = amounts.factor * float(total(space.comm, weights @ flux))
-    rate = amount * YEAR / space.timeline.seconds.sum()
-    span = space.timeline.span()
-    return f"{rate:.4g} {amounts.name}/yr on average, or {amount:.4g} {amounts.name} from {span}"
+    seconds, unit = space.timeline.seconds, weighing.rate
+    weights = space.spread(weighing.areas, seconds / seconds.sum())
+    rate = unit.factor * float(total(space.comm, weights @ flux))
+    amount = f"{rate * seconds.sum() / YEAR:.4g} {unit.name.removesuffix('/yr')}"
+    return f"{rate:.4g} {unit.name} on average, or {amount} from {space.timeline.span()}"

@@ -139,6 +139,8 @@ class ObservationsSection(Section):
     sites: Texts | None = None
     inlets: Annotated[list[NonNegative], as_list] | None = None
     average: bool = True
+    withhold: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    withhold_sites: Texts | None = None
 
     sigma: Positive | None = None
     use_file_errors: bool = True
@@ -209,6 +211,7 @@ class PriorSection(Section):
     space: SpaceCorrelation | None = None
     time: TimeCorrelation | None = None
     joint: JointCorrelation | None = None
+    anomalies: Mask | None = None
     land: Mask | None = None
     sea: SpaceCorrelation | None = None
 
@@ -230,6 +233,16 @@ class ExtraSection(Section):
     covariates: list[Covariate] = Field(default_factory=list)
 
 
+class UncertaintySection(Section):
+    totals: bool = False
+    regions: Mask | None = None
+    periods: Annotated[tuple[int, str], BeforeValidator(_step)] | None = None
+    pointwise: bool = False
+    draws: Annotated[Count, Field(le=100_000)] = 50
+    samples: Annotated[int, Field(ge=0, le=1000)] = 0
+    seed: Annotated[int, Field(ge=0)] = 0
+
+
 class TruthSection(Section):
     """The known answer of a synthetic study."""
 
@@ -249,6 +262,7 @@ class Config(Section):
     observations: ObservationsSection
     prior: PriorSection = PriorSection()
     extra: ExtraSection = ExtraSection()
+    uncertainty: UncertaintySection | None = None
     truth: TruthSection | None = None
     solver: Settings = Settings()
     output: OutputSection = Field({}, validate_default=True)  # type: ignore[assignment]
@@ -256,6 +270,21 @@ class Config(Section):
     @property
     def transport(self) -> TransportSection:
         return self.transports[0]
+
+    @property
+    def analysis(self) -> UncertaintySection | None:
+        """What to work out after the solve. The method "map" always gets its events and totals."""
+        section = self.uncertainty
+        if self.solver.method == "map":
+            return section or UncertaintySection()
+        asked = section and (
+            section.totals
+            or section.regions
+            or section.periods
+            or section.pointwise
+            or section.samples
+        )
+        return section if asked else None
 
     @property
     def species(self) -> str | None:
@@ -272,6 +301,8 @@ class Config(Section):
                 raise ValueError("only footprints can be combined; give one [transport]")
             if self.grid.box or self.grid.coarsen != (1, 1) or self.observations.boundary:
                 raise ValueError("grid.box, grid.coarsen and observations.boundary need footprints")
+        if self.analysis and (self.solver.method == "fhybr" or self.solver.lam == 0):
+            raise ValueError("[uncertainty] needs a smooth part, with a positive lambda")
         gases = {gas.upper() for gas in (self.prior.species, self.observations.species) if gas}
         if len(gases - {"C"}) > 1:
             raise ValueError("prior.species and observations.species differ; correct one")

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..operators.collective import Array
+from .outlines import draw_outlines
 from .stored import StoredResult
 
 PANEL_WIDTH = 4.8  # inches
@@ -23,11 +24,13 @@ def _aspect(stored: StoredResult) -> float:
     return 1 / max(np.cos(np.radians(np.mean(stored.lat))), 0.2)
 
 
-def map_figure(stored: StoredResult, rows: int, columns: int) -> tuple[Figure, Any]:
+def map_figure(
+    stored: StoredResult, rows: int, columns: int, width: float = PANEL_WIDTH
+) -> tuple[Figure, Any]:
     """A grid of panels that fit the domain's shape."""
     shape = _aspect(stored) * (np.ptp(stored.lat) or 1) / (np.ptp(stored.lon) or 1)
-    height = 0.72 * PANEL_WIDTH * float(np.clip(shape, 0.4, 1.3)) + 0.8
-    figure = Figure((PANEL_WIDTH * columns, height * rows + 0.3), layout="constrained")
+    height = 0.72 * width * float(np.clip(shape, 0.4, 1.3)) + 0.8
+    figure = Figure((width * columns, height * rows + 0.3), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -44,6 +47,7 @@ def draw_map(axes: Any, stored: StoredResult, values: Array, limit: float, title
     axes.set(title=title, facecolor="0.85", aspect=_aspect(stored))
     if not stored.planar:
         axes.set(xlabel="degrees east", ylabel="degrees north")
+        draw_outlines(axes)
     return image
 
 

@@ -10,12 +10,11 @@ from ..analysis.outcome import rmse
 from ..operators.collective import InputError
 from ..output.atomic import replacing, require_writable
 from ..problem.timeline import show_time
-from ..readers import netcdf
 from .maps import add_colour_bar, colour_range, draw_map, map_figure
 from .stored import StoredResult, open_result
 
 PRIOR, POSTERIOR = "#E69F00", "#0072B2"
-WATCHED = {"gcv": "GCV function", "change": "Relative change"}
+WATCHED = {"gap": "Duality gap", "gcv": "GCV function", "change": "Relative change"}
 
 
 def save_figure(figure: Figure, path: Path) -> Path:
@@ -72,7 +71,7 @@ def fit_figure(stored: StoredResult) -> Figure:
     figure = Figure((13, 4.4), layout="constrained")
     series, scatter = figure.subplots(1, 2, width_ratios=[2.2, 1])
     timed = "observation_time" in stored and np.isfinite(stored.values("observation_time")).all()
-    x = netcdf.decode_times(stored.dataset["observation_time"]) if timed else range(len(observed))
+    x = stored.times("observation_time") if timed else range(len(observed))
     dots = {"linestyle": "", "marker": ".", "markersize": 5 if len(observed) < 2000 else 1.5}
     series.plot(x, observed, color="0.35", label="observed", **dots)
     for name, label, colour in (("prior", "prior", PRIOR), ("posterior", "estimate", POSTERIOR)):

@@ -30,7 +30,13 @@ class StoredResult:
         return netcdf.filled(self.dataset[name][...])
 
     def units(self, name: str) -> str:
-        return netcdf.attribute(self.dataset[name], "units") or ""
+        return netcdf.attribute(self.dataset[name], "units_text", "units") or ""
+
+    def texts(self, name: str) -> Array:
+        return netcdf.texts(self.dataset[name])
+
+    def times(self, name: str) -> Array:
+        return netcdf.decode_times(self.dataset[name])
 
     def _chunks(self, name: str) -> Iterator[tuple[slice, Array]]:
         variable = self.dataset[name]

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 from tqdm import tqdm
 
@@ -82,6 +83,7 @@ class Progress:
         self._console.say(
             f"iteration {iteration.number:3d}  misfit {iteration.misfit:<10.5g} "
             f"lambda {iteration.lam:<10.4g} alpha {iteration.alpha:<10.4g} "
+            f"{'' if np.isnan(iteration.gap) else f'gap {iteration.gap:<9.2g} '}"
             f"{time.perf_counter() - self._started:.1f} s"
         )
 

@@ -20,7 +20,7 @@ FILL = netCDF4.default_fillvals["f8"]
 
 @dataclass(frozen=True)
 class Field:
-    local: Array
+    local: Array  # this rank's share, or one such row per sample
     attributes: Mapping[str, Any]
 
 
@@ -96,9 +96,14 @@ def write_fields(
     path: Path, space: FluxSpace, fields: Mapping[str, Field], add_rest: Callable[[Any], None]
 ) -> None:
     """Collective and atomic. `add_rest` is called on rank 0 to write everything else."""
-    pieces = ((name, *piece) for name, f in fields.items() for piece in _gathered(space, f.local))
+    pieces = (
+        (name, (*sample, steps), values)
+        for name, field in fields.items()
+        for sample in np.ndindex(field.local.shape[:-1])
+        for steps, values in _gathered(space, field.local[sample])
+    )
 
-    def write(partial: Path, arriving: Iterator[tuple[str, slice, Array]]) -> None:
+    def write(partial: Path, arriving: Iterator[tuple[str, tuple, Array]]) -> None:
         with netCDF4.Dataset(partial, "w") as dataset:
             _write(dataset, space, fields, arriving)
             add_rest(dataset)
@@ -110,12 +115,13 @@ def _write(
     dataset: Any,
     space: FluxSpace,
     fields: Mapping[str, Field],
-    pieces: Iterator[tuple[str, slice, Array]],
+    pieces: Iterator[tuple[str, tuple, Array]],
 ) -> None:
     dataset.Conventions = "CF-1.8"
     dimensions, lattice = _put_coordinates(dataset, space), space.grid.lattice
     for name, field in fields.items():
-        variable = dataset.createVariable(name, "f8", dimensions, fill_value=FILL)
+        leading = [dataset.createDimension("sample", n).name for n in field.local.shape[:-1]]
+        variable = dataset.createVariable(name, "f8", (*leading, *dimensions), fill_value=FILL)
         variable.setncatts({k: v for k, v in field.attributes.items() if v is not None})
         variable.cell_methods = "time: mean"
         if lattice is None:

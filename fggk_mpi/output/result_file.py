@@ -16,8 +16,12 @@ from petsc4py import PETSc
 from .. import __version__
 from ..analysis.outcome import Outcome
 from ..config.load import LoadedConfig
+from ..operators.collective import Array, on_root
+from ..readers.observations.record import Observations
 from ..solver.stopping import REASONS
 from ..units import cf_spelling
+from .catalogue import remove_catalogue, write_catalogue
+from .findings import event_units, put_findings, uncertainty_fields
 from .gridded import TIME_UNITS, Field, put, write_fields
 
 FORMAT_VERSION = 1
@@ -29,6 +33,7 @@ PER_ITERATION = {
     "change": ("change", "relative change of the estimate"),
     "objective": ("objective", "objective of the MAP problem"),
     "smoothed_objective": ("smoothed_objective", "objective with the 1-norm smoothed by epsilon"),
+    "gap": ("gap", "relative duality gap"),
     "error": ("error", "relative error against the known truth"),
 }
 
@@ -64,34 +69,44 @@ def write_result(path: Path, outcome: Outcome, loaded: LoadedConfig, notes: Sequ
     if outcome.scale_factors is not None:
         meaning = {"long_name": "estimated flux over the prior flux", "units": "1"}
         fields["scale_factor"] = Field(outcome.scale_factors, meaning)
+    if findings := outcome.findings:
+        fields |= uncertainty_fields(findings, result.total.array_r, units)
 
     def add_rest(dataset: Any) -> None:
-        _put_observations(dataset, outcome)
+        modelled = outcome.modelled_prior, outcome.modelled_posterior
+        _put_observations(dataset, "", problem.observations, problem.background, modelled)
+        if (out := problem.withheld) and (unseen := outcome.modelled_withheld):
+            _put_observations(dataset, "withheld_", out.observations, out.background, unseen)
+        if findings:
+            put_findings(dataset, problem, findings)
         _put_iterations(dataset, outcome)
         _put_extras(dataset, outcome)
         dataset.setncatts(_attributes(outcome, loaded, notes))
 
     write_fields(path, problem.space, fields, add_rest)
+    if findings and (events := findings.events) is not None:
+        on_root(problem.space.comm, lambda: write_catalogue(path, events, event_units(problem)))
+    else:
+        on_root(problem.space.comm, lambda: remove_catalogue(path))
 
 
-def _put_observations(dataset: Any, outcome: Outcome) -> None:
-    found, along = outcome.problem.observations, ("observation",)
+def _put_observations(
+    dataset: Any, prefix: str, found: Observations, background: Array, modelled: tuple[Array, Array]
+) -> None:
+    along, units = (f"{prefix}observation",), cf_spelling(found.units)
     for name, values, meaning in (
         ("observed", found.value, "observed value"),
         ("observed_sigma", found.sigma, "standard deviation of the observation's error"),
-        (
-            "background",
-            outcome.problem.background,
-            "the part of the modelled values that is not estimated",
-        ),
-        ("modelled_prior", outcome.modelled_prior, "value modelled from the prior"),
-        ("modelled_posterior", outcome.modelled_posterior, "value modelled from the estimate"),
+        ("background", background, "the part of the modelled values that is not estimated"),
+        ("modelled_prior", modelled[0], "value modelled from the prior"),
+        ("modelled_posterior", modelled[1], "value modelled from the estimate"),
     ):
-        put(dataset, name, along, values, long_name=meaning, units=cf_spelling(found.units))
+        put(dataset, prefix + name, along, values, long_name=meaning, units=units)
     if not np.isnat(found.time).all():
-        put(dataset, "observation_time", along, found.time, long_name="time observed", **TIME_UNITS)
+        name = f"{prefix}observation_time"
+        put(dataset, name, along, found.time, long_name="time observed", **TIME_UNITS)
     if np.any(found.site != ""):
-        put(dataset, "site", along, found.site, long_name="site of the observation")
+        put(dataset, f"{prefix}site", along, found.site, long_name="site of the observation")
 
 
 def _put_extras(dataset: Any, outcome: Outcome) -> None:
@@ -134,6 +149,13 @@ def _attributes(outcome: Outcome, loaded: LoadedConfig, notes: Sequence[str]) ->
         "stop_reason": result.stop_reason,
         "stop_explanation": REASONS[result.stop_reason],
         "flux_scale": result.flux_scale,
+        "noise_scale": result.noise_scale,
+        **(
+            {"duality_gap": result.gap, "false_alarm": solver.false_alarm}
+            if solver.method == "map"
+            else {}
+        ),
+        **{f"{kind}_products": np.int32(count) for kind, count in result.products.items()},
         "prior_misfit": result.prior_misfit,
         "ranks": np.int32(outcome.problem.space.comm.size),
         "solve_seconds": result.seconds,

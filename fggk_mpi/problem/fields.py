@@ -125,7 +125,7 @@ def mask_share(source: MaskSource, key: str, grid: Grid) -> Array:
     with opened(source, key, grid) as field:
         if field.layers > 1:
             raise InputError(f"{field.name} changes with time, and a mask may not.")
-        codes = [_code(field, entry) for entry in source.keep or ()]
+        codes = [region_code(field, entry) for entry in source.keep or ()]
 
         def marked(values: Array) -> Array:
             if codes:
@@ -148,7 +148,7 @@ def load_mask(source: MaskSource, key: str, grid: Grid) -> Array:
     return mask
 
 
-def _code(field: FieldFile, entry: str) -> float:
+def region_code(field: FieldFile, entry: str) -> float:
     try:
         return float(entry)
     except ValueError:

@@ -62,13 +62,13 @@ def _converted(
 def _placed(found: Observations, section: ObservationsSection) -> Observations:
     site = np.char.upper(np.where(found.site == "", section.site or "", found.site))
     lat, lon = found.lat.copy(), found.lon.copy()
-    _require_sites(list(section.positions), site, "observations.positions")
+    require_sites(list(section.positions), site, "observations.positions")
     for name, position in section.positions.items():
         lat[site == name.upper()], lon[site == name.upper()] = position
     return replace(found, site=site, lat=lat, lon=lon)
 
 
-def _require_sites(names: list[str], sites: Array, key: str) -> None:
+def require_sites(names: list[str], sites: Array, key: str) -> None:
     for name in sorted({name.upper() for name in names} - set(sites)):
         known = ", ".join(filter(None, np.unique(sites)[:20])) or "unnamed"
         raise InputError(f"{key} names {name}, but the observations' sites are {known}.")
@@ -83,7 +83,7 @@ def _known(values: Array, key: str, column: str) -> Array:
 def _filtered(found: Observations, section: ObservationsSection) -> Observations:
     rules = {"without a value": np.isnan(found.value)}
     if section.sites:
-        _require_sites(section.sites, found.site, "observations.sites")
+        require_sites(section.sites, found.site, "observations.sites")
         rules["at other sites"] = ~np.isin(found.site, [site.upper() for site in section.sites])
     if section.inlets:
         wanted = [same_inlet(found.inlet, inlet) for inlet in section.inlets]

@@ -7,11 +7,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..config.schema import Config
+from ..config.schema import Config, UncertaintySection
 from ..operators.collective import Array, InputError, on_root, total
 from ..operators.shell import Shell
 from ..operators.tiles import entry_count
-from ..operators.transport import ColumnScaled, StoredTransport
+from ..operators.transport import ColumnScaled, SomeRows, StoredTransport
 from ..readers.observations.record import Observations
 from .acrg_transport import load_acrg_transport
 from .correlations import prior_covariance
@@ -22,8 +22,10 @@ from .footprint_transport import load_footprint_transport
 from .matrix_transport import load_matrix_transport
 from .measurements import load_observations
 from .prior import prior_mean, prior_sigma
+from .regions import load_regions, total_periods
 from .space import FluxSpace
 from .transport import Transport
+from .withholding import Withheld, withheld_rows
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,10 @@ class Problem:
     flux_units: str | None
     species: str | None
     nonzeros: int
+    allowed: Array | None  # where anomalies may be
+    regions: dict[str, Array]  # each cell's share in each
+    periods: Array
+    withheld: Withheld | None
 
     @property
     def truth(self) -> Array | None:
@@ -58,7 +64,7 @@ class Problem:
 
     def modelled(self, x: Array) -> Array:
         """What the observations would be, background included."""
-        return _observe(self.A.getPythonContext(), x) + self.background
+        return observe(self.A.getPythonContext(), x) + self.background
 
     def __enter__(self) -> "Problem":
         return self
@@ -68,7 +74,7 @@ class Problem:
             matrix.destroy()
 
 
-def _observe(transport: Shell, x: Array) -> Array:
+def observe(transport: Shell, x: Array) -> Array:
     return transport.rows.gather(transport.forward(x))
 
 
@@ -106,14 +112,28 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
         active = space.spread(marked)
         A = ColumnScaled(whole, active)
     # Whatever the prior gives that the unknowns do not carry is held fixed.
-    signal = _observe(whole, unknown_mean) if transport.signal is None else transport.signal
-    fixed = signal - _observe(A, unknown_mean)
+    signal = observe(whole, unknown_mean) if transport.signal is None else transport.signal
+    fixed = signal - observe(A, unknown_mean)
     background = given_background(found, section) + np.where(
         abs(fixed) > 1e-12 * abs(signal), fixed, 0
     )
     for terms in (transport.boundary, transport.outer):
         background += 0 if terms is None else terms.sum(axis=1)
-    extras = load_extras(config, transport, lambda flux: _observe(A, flux), active)
+    extras = load_extras(config, transport, lambda flux: observe(A, flux), active)
+
+    withheld = None
+    if (out := withheld_rows(found, section)).any():
+        effects = np.reshape([e.sigma * e.effect[out] for e in extras], (len(extras), out.sum())).T
+        withheld = Withheld(found.take(out), background[out], SomeRows(A, out), effects)
+        found, background, A = found.take(~out), background[~out], SomeRows(A, ~out)
+        extras = [replace(extra, effect=extra.effect[~out]) for extra in extras]
+    allowed, wanted = None, config.analysis or UncertaintySection()
+    if places := config.prior.anomalies:
+        allowed = space.spread(
+            on_root(comm, lambda: load_mask(places, "prior.anomalies", space.grid))
+        )
+    regions = on_root(comm, lambda: load_regions(wanted, space.grid))
+    periods = total_periods(wanted, space.timeline, len(regions))
 
     with ExitStack() as on_failure:
         Q = prior_covariance(
@@ -124,5 +144,5 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
         on_failure.pop_all()
     return Problem(
         space, A.matrix(), Q, R, found, background, mean, config.solves_scale_factors,
-        extras, truths, plan.flux, config.species, nonzeros,
+        extras, truths, plan.flux, config.species, nonzeros, allowed, regions, periods, withheld,
     )  # fmt: skip

@@ -46,10 +46,13 @@ class Sampler:
         self._weights = sparse.csr_matrix((weights.data, indices, weights.indptr), cropped)
         self.layer = lru_cache(max(1, CACHE // (2 * grid.size)))(self.regridded)
 
+    def window_values(self, index: int) -> Array:
+        return self.field.read(index, self._window)
+
     def regridded(
         self, index: int, transform: Callable[[Array], Array] | None = None
     ) -> tuple[Array, Array]:
-        values = self.field.read(index, self._window)
+        values = self.window_values(index)
         missing = ~np.isfinite(values)
         values = np.where(missing, 0, transform(values) if transform else values)
         return self._weights @ values, self._weights @ missing + self.uncovered

@@ -58,7 +58,7 @@ def overlaps(targets: Array, sources: Array) -> sparse.csr_matrix:
     return sparse.csr_matrix((length.astype(float), (target, source)), (len(targets), len(sources)))
 
 
-def _edges(start: np.datetime64, step: tuple[int, str], steps: int) -> Array:
+def step_edges(start: np.datetime64, step: tuple[int, str], steps: int) -> Array:
     if steps > MOST_STEPS:
         raise InputError(f"{steps:,} steps exceed the limit of {MOST_STEPS:,}; lengthen time.step.")
     offsets = np.arange(steps + 1) * step[0]
@@ -74,7 +74,7 @@ def counted_timeline(section: TimeSection, steps: int) -> Timeline:
     if section.start and not section.step:
         raise InputError('time.start needs time.step beside it, such as step = "3 h".')
     start = np.datetime64(section.start, "s") if section.start else EPOCH
-    return Timeline(_edges(start, section.step or ONE_DAY, steps), section.start is not None)
+    return Timeline(step_edges(start, section.step or ONE_DAY, steps), section.start is not None)
 
 
 def covering_timeline(section: TimeSection, first: np.datetime64, last: np.datetime64) -> Timeline:
@@ -89,4 +89,4 @@ def covering_timeline(section: TimeSection, first: np.datetime64, last: np.datet
         return Timeline(np.array([start, max(last, start + 1)]))
     unit = "M8[M]" if monthly else "M8[s]"
     needed = int(((last - 1).astype(unit) - start.astype(unit)).astype(int)) // section.step[0] + 1
-    return Timeline(_edges(start, section.step, section.steps or max(needed, 1)))
+    return Timeline(step_edges(start, section.step, section.steps or max(needed, 1)))

@@ -16,6 +16,7 @@ REASONS = {
     "gcv_flat": "the GCV function had flattened",
     "settled": "the data were fitted and the estimate had settled",
     "converged": "the change from one iteration to the next fell below the tolerance",
+    "duality_gap": "the duality gap showed the minimum to be reached",
     "breakdown": "the basis was complete (a breakdown): no step can add a new direction",
     "zero_residual": "the prior already matches the observations exactly",
 }
@@ -31,6 +32,7 @@ class Iteration:
     change: float = np.nan  # of the estimate in this step, relative to its size
     objective: float = np.nan  # of the MAP problem
     smoothed_objective: float = np.nan  # with sqrt(xi^2 + epsilon) for |xi|
+    gap: float = np.nan  # relative duality gap
     error: float = np.nan  # relative, where the truth is known
 
 

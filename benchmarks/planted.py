@@ -1,0 +1,123 @@
+"""Planted events in an under-determined case: who finds them?
+
+The case is oco2 cut to 64 steps: 206,208 unknowns and 4,000 observations. The smooth truth is drawn
+from the prior. Twenty one-cell, one-step sources of 8 to 20 standard errors are put at random among
+the unknowns that the observations see best. Dense algebra, not the solver, gives those errors.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+from mpi4py import MPI
+from scipy import linalg, ndimage, sparse
+from scipy.spatial.distance import cdist
+
+import fggk_mpi as fggk
+from fggk_mpi.cases.catalogue import write_case
+from fggk_mpi.cases.continent import north_america
+from fggk_mpi.cases.options import CaseOptions
+from fggk_mpi.operators import Kernel
+from fggk_mpi.operators.collective import Array, on_root
+from fggk_mpi.operators.factors import correlation_of_chord, unit_vectors
+
+from .baseline import read_transport
+
+STEPS, OBSERVATIONS, EVENTS, SIGMA, NOISE = 64, 4000, 20, 3.0, 0.35
+GRID = north_america(1.0)
+RUNS = {"map": {"solver.nonnegative": True}, "sdhybr": {}, "genhybr": {}}
+
+
+class Truths:
+    def __init__(self, folder: Path) -> None:
+        self.A = A = read_transport(folder).tocsc()
+        points, lag = (
+            unit_vectors(GRID.lat, GRID.lon),
+            np.abs(np.arange(STEPS)[:, None] - np.arange(STEPS)),
+        )
+        space = correlation_of_chord(Kernel("spherical", 555.42), cdist(points, points))
+        time = Kernel("spherical", 9.854)(lag / 8) * (lag % 8 == 0)
+        self.roots = np.linalg.cholesky(time), np.linalg.cholesky(space)
+        slices = [A[:, step * GRID.size : (step + 1) * GRID.size].tocsr() for step in range(STEPS)]
+        psi, near = NOISE**2 * np.eye(OBSERVATIONS), sparse.csr_matrix(space)
+        for step, block in enumerate(slices):
+            mixed = sum(time[step, other] * slices[other] for other in np.flatnonzero(time[step]))
+            psi += SIGMA**2 * (block @ (mixed @ near).T.toarray())
+        self.precision = linalg.inv(psi)
+        self.sensitivity = np.sqrt(np.ravel(A.power(2).sum(axis=0)))
+
+    def draw(self, seed: int, share: float) -> tuple[Array, Array, Array]:
+        """The flux, the events' indices, and the observations."""
+        rng = np.random.default_rng(seed)
+        flux = np.ravel(
+            SIGMA * self.roots[0] @ rng.normal(size=(STEPS, GRID.size)) @ self.roots[1].T
+        )
+        seen = np.flatnonzero(self.sensitivity >= np.quantile(self.sensitivity, 1 - share))
+        planted = rng.choice(seen, EVENTS, replace=False)
+        columns = self.A[:, planted].toarray()
+        errors = np.einsum("ij,ij->j", columns, self.precision @ columns) ** -0.5
+        flux[planted] += rng.uniform(8, 20, EVENTS) * errors
+        return flux, planted, self.A @ flux + NOISE * rng.normal(size=OBSERVATIONS)
+
+
+def reported(result: Path, method: str) -> Array:
+    """Rows of step, latitude and longitude. The others get their 20 highest peaks."""
+    with netCDF4.Dataset(result) as data:
+        if method == "map":
+            middle = (data["event_start"][:] + data["event_end"][:]) / 2 - data["time"][0]
+            return np.column_stack(
+                [middle / 10800 - 0.5, data["event_lat"][:], data["event_lon"][:]]
+            )
+        field = data["flux_sparse" if method == "sdhybr" else "flux"][:].filled(-np.inf)
+        peaks = np.where(field == ndimage.maximum_filter(field, 3), field, -np.inf)
+        step, row, column = np.unravel_index(np.argsort(-peaks, axis=None)[:EVENTS], field.shape)
+        return np.column_stack([step, data["lat"][:][row], data["lon"][:][column]])
+
+
+def score(rows: Array, planted: Array) -> tuple[int, int, int]:
+    """Events found within two cells and one step, false rows, and all rows."""
+    step, cell = np.divmod(planted, GRID.size)
+    apart = np.abs(rows[:, None] - np.column_stack([step, GRID.lat[cell], GRID.lon[cell]]))
+    close = np.all(apart <= np.array([1, 2, 2]) + 1e-6, axis=2)
+    return int(close.any(axis=0).sum()), int(np.sum(~close.any(axis=1))), len(rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--shares", type=float, nargs="+", default=[0.02, 0.1])
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--methods", nargs="+", default=list(RUNS))
+    arguments, comm = parser.parse_args(), MPI.COMM_WORLD
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(comm.bcast(scratch))
+        write_case("oco2", folder, CaseOptions(steps=STEPS, observations=OBSERVATIONS), comm)
+        truths = Truths(folder) if comm.rank == 0 else None
+        given = {"observations.sigma": NOISE, "prior.sigma": SIGMA, "truth": None}
+        for share in arguments.shares:
+            scores: dict[str, list] = {method: [] for method in arguments.methods}
+            for seed in range(arguments.seeds):
+                flux, planted, values = on_root(comm, lambda: truths.draw(seed, share))  # noqa: B023
+                if comm.rank == 0:
+                    np.savetxt(folder / "obs.csv", values, header="value", comments="")
+                for method, runs in scores.items():
+                    overrides = given | RUNS[method] | {"solver.method": method}
+                    result = fggk.run(folder / "config.toml", overrides=overrides, quiet=True)
+                    error = np.linalg.norm(fggk.gather(result.total) - flux) / np.linalg.norm(flux)
+                    result.destroy()
+                    if comm.rank == 0:
+                        runs.append(
+                            (*score(reported(folder / "result.nc", method), planted), error)
+                        )
+            for method, runs in scores.items() if comm.rank == 0 else ():
+                found, false, rows, error = np.sum(runs, axis=0)
+                print(
+                    f"best-seen {share:.0%}, {method}: found {found:.0f} of {EVENTS * len(runs)}, "
+                    f"{false:.0f} of {rows:.0f} rows false, flux error {error / len(runs):.3f}",
+                    flush=True,
+                )
+
+
+if __name__ == "__main__":
+    main()

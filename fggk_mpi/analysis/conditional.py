@@ -1,0 +1,103 @@
+"""The Gaussian posterior given where the anomalies are, with their sizes left free.
+
+Everything here is collective, and in the solver's scaled unknowns and whitened observations.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ..operators.collective import Array, dot, total
+from ..operators.randomness import standard_normal
+from ..operators.shell import shell_of
+from ..solver.evidence import Scales
+from ..solver.innovation import Innovation
+
+FIT_TOLERANCE, TOTAL_TOLERANCE, DRAW_TOLERANCE = 1e-4, 1e-6, 1e-3
+
+
+class Conditional:
+    """c = A (s1 + shapes^T sizes) + noise, with s1 Gaussian and a flat prior on the sizes."""
+
+    def __init__(self, innovation: Innovation, scales: Scales, c: Array) -> None:
+        self.innovation, self.scales = innovation, scales
+        self._system, self._comm = innovation.system, innovation.system.comm
+        self._data = innovation.noise.whiten(c)
+        self._solved_data = self.precision_times(self._data, FIT_TOLERANCE)
+        self.shapes = sparse.csr_matrix((0, self._system.local_unknowns))
+        self._signals = self._solved = np.zeros((0, len(c)))
+        self._refit()
+
+    def precision_times(self, x: Array, tolerance: float) -> Array:
+        return self.innovation.solve(x, self.scales.mu, tolerance) / self.scales.noise**2
+
+    def add(self, shape: Array) -> None:
+        shape = np.pad(shape, (0, self._system.local_unknowns - len(shape)))
+        signal = self.innovation.ahead(shape)
+        self.shapes = sparse.vstack([self.shapes, sparse.csr_matrix(shape[None])], format="csr")
+        self._signals = np.vstack([self._signals, signal])
+        self._solved = np.vstack([self._solved, self.precision_times(signal, FIT_TOLERANCE)])
+        self._refit()
+
+    def remove(self, index: int) -> None:
+        kept = np.delete(np.arange(len(self.sizes)), index)
+        self.shapes, self._signals, self._solved = (
+            part[kept] for part in (self.shapes, self._signals, self._solved)
+        )
+        self._refit()
+
+    def _refit(self) -> None:
+        sums = total(self._comm, self._solved @ np.vstack([self._signals, self._data]).T)
+        normal = (sums[:, :-1] + sums[:, :-1].T) / 2
+        # The ridge gives shapes that the data cannot tell apart huge errors, not a singular matrix.
+        normal += 1e-10 * np.diag(np.diag(normal))
+        self.covariance = self._comm.bcast(np.linalg.inv(normal))
+        self.sizes = self._comm.bcast(self.covariance @ sums[:, -1])
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.abs(np.diag(self.covariance)))
+
+    def pull(self, without: int | None = None) -> Array:
+        """A^T Psi^-1 times what the anomalies, or all but one of them, leave of the data."""
+        sizes = np.where(np.arange(len(self.sizes)) == without, 0, self.sizes)
+        return self.innovation.back(self._solved_data - sizes @ self._solved)
+
+    def reduced_chi_square(self) -> float:
+        """Of the data against noise and smooth prior together; near 1 if the model is right."""
+        left = self._data - self.sizes @ self._signals
+        square = dot(self._comm, left, self._solved_data - self.sizes @ self._solved)
+        return square / max(self._system.observation_count - len(self.sizes), 1)
+
+    def functional(self, w: Array) -> tuple[float, float, float]:
+        """For w^T s: the posterior mean, and the prior and posterior standard deviations."""
+        q = self._system.Q(w) / self.scales.lam**2
+        signal = self.innovation.ahead(q)
+        solved = self.precision_times(signal, TOTAL_TOLERANCE)
+        local = (
+            [w @ q, signal @ solved, solved @ self._data],
+            self.shapes @ w - self._signals @ solved,
+        )
+        prior, explained, smooth, *exposure = total(self._comm, np.concatenate(local))
+        variance = max(prior - explained, 0) + exposure @ self.covariance @ exposure
+        return (
+            float(smooth + exposure @ self.sizes),
+            float(np.sqrt(prior)),
+            float(np.sqrt(variance)),
+        )
+
+    def draw(self, seed: tuple[int, ...]) -> tuple[Array, Array]:
+        """A departure from the prior mean, and the departure from the posterior mean it becomes."""
+        system, scales = self._system, self.scales
+        white = standard_normal(system.transport.columns.owned, (*seed, 0))
+        smooth = shell_of(system.covariance.matrix).root(white) / system.flux_scale
+        rng = np.random.default_rng([*seed, 1])
+        sizes = self._comm.bcast(
+            rng.multivariate_normal(self.sizes * 0, self.covariance, check_valid="ignore")
+            if len(self.sizes)
+            else self.sizes
+        )
+        prior = np.append(smooth, rng.normal(size=system.local_unknowns - len(smooth))) / scales.lam
+        data = self.innovation.ahead(prior) + scales.noise * self.innovation.noise_draw((*seed, 2))
+        solved = self.precision_times(data, DRAW_TOLERANCE) + sizes @ self._solved
+        correction = system.Q(self.innovation.back(solved)) / scales.lam**2
+        return prior, prior - correction + sizes @ self.shapes

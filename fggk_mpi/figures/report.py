@@ -1,0 +1,203 @@
+"""`fggk report`: one HTML page that needs nothing else. All text from the result is escaped."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..analysis.outcome import rmse
+from ..operators.collective import InputError
+from ..output.atomic import replacing, require_writable
+from ..problem.timeline import show_time
+from .report_figures import main_figure, totals_figure, uncertainty_figure
+from .result_figures import convergence_figure, fit_figure, maps_figure
+from .stored import StoredResult, open_result
+
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 70rem; margin: 2rem auto;
+       padding: 0 1rem }
+h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccc }
+img { width: 100% }
+.scroll { overflow: auto; max-height: 34rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 0.9rem }
+th, td { padding: 0.2rem 0.7rem; text-align: right; white-space: nowrap }
+th { position: sticky; top: 0; background: #e8eef3 }
+th:first-child, td:first-child { text-align: left }
+tr:nth-child(even) { background: #f6f6f6 }
+.warning { background: #fff3cd; padding: 0.5rem 0.8rem }
+pre { overflow: auto; background: #f6f6f6; padding: 0.8rem }
+"""
+
+
+def _tag(name: str, text: str, attributes: str = "") -> str:
+    return f"<{name}{attributes}>{escape(text)}</{name}>"
+
+
+def _image(figure: Figure, description: str) -> str:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=110)
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{encoded}">'
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    def cell(value: Any) -> str:
+        return _tag("td", f"{value:.4g}" if isinstance(value, float) else str(value))
+
+    head = "".join(_tag("th", heading) for heading in headings)
+    body = "".join(f"<tr>{''.join(map(cell, row))}</tr>" for row in rows)
+    return f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
+
+
+def _with_error(value: float, error: float) -> str:
+    """Rounded to two figures of the error."""
+    digits = 1 - int(np.floor(np.log10(error))) if error > 0 else 99
+    if not -6 < digits < 7:
+        return f"{value:.4g} \u00b1 {error:.2g}"
+    return " \u00b1 ".join(f"{round(x, digits):,.{max(digits, 0)}f}" for x in (value, error))
+
+
+def _summary(stored: StoredResult) -> Iterator[str]:
+    facts = stored.dataset
+    span = f", {show_time(stored.periods[0, 0])} to {show_time(stored.periods[-1, 1])} UTC"
+    yield _tag(
+        "p",
+        f"{len(stored.values('observed')):,} observations and {len(stored.periods):,} steps"
+        f"{span * stored.dated}. The method {facts.method} stopped after "
+        f"{len(stored.values('misfit'))} iterations because {facts.stop_explanation}.",
+    )
+    if "flux_true" in stored:
+        yield _tag("p", "This is a synthetic study: its true fluxes are known.")
+    for note in facts.notes.splitlines():
+        if note.startswith("Warning"):
+            yield _tag("p", note, ' class="warning"')
+    yield _image(main_figure(stored), "Map of the mean flux, with the events circled")
+
+
+def _events(stored: StoredResult) -> Iterator[str]:
+    yield _tag("h2", "Where are the anomalies?")
+    if "event_lat" not in stored:
+        yield _tag("p", 'This run did not test for events. Run with solver.method = "map".')
+        return
+    count, level = len(stored.values("event_z")), stored.dataset.false_alarm
+    yield _tag(
+        "p",
+        f"Events found: {count}, at a false-alarm level of {level:.3g}. Sizes are refitted, with "
+        "one standard error. The p-value allows for having searched every cell and step. On the "
+        "map, black circles are sources and green ones sinks.",
+    )
+    if count:
+        rate, mass = (
+            map(_with_error, stored.values(f"event_{name}"), stored.values(f"event_{name}_error"))
+            for name in ("rate", "mass")
+        )
+        place = [np.char.mod("%.2f", stored.values(f"event_{name}")) for name in ("lat", "lon")]
+        times = [map(show_time, stored.times(f"event_{name}")) for name in ("start", "end")]
+        z, p = np.char.mod("%.1f", stored.values("event_z")), stored.values("event_p_value")
+        columns = (
+            range(1, count + 1),
+            *place,
+            *times,
+            rate,
+            mass,
+            z,
+            np.where(p < 1e-6, "< 1e-06", np.char.mod("%.2g", p)),
+        )
+        sizes = [f"{name.title()} ({stored.units(f'event_{name}')})" for name in ("rate", "mass")]
+        yield _table(
+            ["Event", "Lat", "Lon", "Start", "End", *sizes, "z", "p"], zip(*columns, strict=True)
+        )
+
+
+def _totals(stored: StoredResult) -> Iterator[str]:
+    yield _tag("h2", "How sure is the total?")
+    if "total_prior" not in stored:
+        yield _tag("p", "This run computed no uncertainties. Add an [uncertainty] table.")
+        return
+    facts = stored.dataset
+    freedom = _with_error(facts.degrees_of_freedom, facts.degrees_of_freedom_error)
+    yield _tag(
+        "p",
+        f"Mean rates in {stored.units('total_prior')}, with one standard deviation, "
+        f"{facts.uncertainty_condition}. Degrees of freedom for signal: {freedom}. "
+        f"Reduced chi-square: {facts.reduced_chi_square:.3g}.",
+    )
+    yield _image(totals_figure(stored), "Prior and posterior totals with error bars")
+    names = "prior", "prior_sd", "posterior", "posterior_sd", "refitted"
+    values = np.stack([stored.values(f"total_{name}") for name in names], axis=-1)
+    periods = list(zip(stored.times("period_start"), stored.times("period_end"), strict=True))
+    rows = (
+        (
+            name,
+            *map(show_time, period),
+            _with_error(*v[:2]),
+            _with_error(*v[2:4]),
+            _with_error(v[4], v[3]),
+        )
+        for name, by_period in zip(stored.texts("region_name"), values, strict=True)
+        for period, v in zip(periods, by_period, strict=True)
+    )
+    yield _table(["Region", "From", "To", "Prior", "Estimate", "With anomalies refitted"], rows)
+    if "flux_sd" in stored:
+        error = stored.dataset["flux_sd"].relative_sampling_error
+        yield _image(uncertainty_figure(stored), "Maps of the standard deviation and its reduction")
+        yield _tag("p", f"Pointwise values are sampled, and each is good to about {error:.0%}.")
+
+
+def _residual_rows(stored: StoredResult, prefix: str) -> Iterator[tuple]:
+    names = "observed", "modelled_prior", "modelled_posterior"
+    observed, prior, posterior = (stored.values(prefix + name) for name in names)
+    sites = stored.texts(f"{prefix}site") if f"{prefix}site" in stored else np.full(len(prior), "")
+    for site in np.unique(sites):
+        at, label = sites == site, (site or "all") + (" (withheld)" if prefix else "")
+        before, after = rmse(prior[at], observed[at]), rmse(posterior[at], observed[at])
+        yield label, int(at.sum()), before, after, float(np.mean(posterior[at] - observed[at]))
+
+
+def _fit(stored: StoredResult) -> Iterator[str]:
+    yield _tag("h2", "Fit")
+    yield _image(fit_figure(stored), "Observed and modelled values")
+    prefixes = [prefix for prefix in ("", "withheld_") if f"{prefix}observed" in stored]
+    rows = [row for prefix in prefixes for row in _residual_rows(stored, prefix)]
+    yield _table(["Site", "Count", "RMSE of prior", "RMSE of estimate", "Mean residual"], rows)
+    if "extra_name" in stored:
+        columns = [stored.values(f"extra_{name}") for name in ("prior", "sigma", "estimate")]
+        errors = stored.values("extra_sd") if "extra_sd" in stored else ["-"] * len(columns[0])
+        extras = zip(stored.texts("extra_name"), *columns, errors, strict=True)
+        yield "<p></p>" + _table(["Extra unknown", "Prior", "Its sd", "Estimate", "Its sd"], extras)
+
+
+def _details(stored: StoredResult) -> Iterator[str]:
+    yield _tag("h2", "Details")
+    yield _image(maps_figure(stored), "Maps of the flux and its parts")
+    yield _image(convergence_figure(stored), "Misfit and parameters by iteration")
+    for name in ("notes", "configuration"):
+        text = stored.dataset.getncattr(name)
+        yield f"<details>{_tag('summary', name.title())}{_tag('pre', text)}</details>"
+    yield _tag("p", f"Made by {stored.dataset.source}. Outlines: GSHHG, by Wessel and Smith.")
+
+
+def write_report(result: Path, page: Path | None) -> Path:
+    page = page or result.with_suffix(".html")
+    if page.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{page}: the report is a web page; give it a name that ends in .html.")
+    with open_result(result) as stored:
+        parts = [
+            p for section in (_summary, _events, _totals, _fit, _details) for p in section(stored)
+        ]
+    title = f"Flux inversion: {result.name}"
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    head += f'<link rel="icon" href="data:,">{_tag("title", title)}<style>{STYLE}</style>'
+    body = "\n".join([_tag("h1", title), *parts])
+    require_writable(page)
+    with replacing(page) as partial:
+        text = (
+            f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+        )
+        partial.write_text(text, encoding="utf-8")
+    return page

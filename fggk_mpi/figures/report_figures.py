@@ -1,0 +1,88 @@
+"""The report's own figures: where the events are, the totals, and the uncertainty."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..problem.timeline import show_time
+from .maps import add_colour_bar, colour_range, draw_map, map_figure
+from .result_figures import POSTERIOR, PRIOR
+from .stored import StoredResult
+
+LABELLED, MOST_BARS = 15, 25
+
+
+def main_figure(stored: StoredResult) -> Figure:
+    """The mean smooth flux with the events on it, beside the truth or else the change."""
+    has_events = "event_lat" in stored
+    first = "Smooth flux, and events" if has_events else "Estimated flux"
+    maps = {first: stored.map_of("flux_smooth" if has_events else "flux")}
+    if "flux_true" in stored:
+        maps["Synthetic truth"] = stored.map_of("flux_true")
+    else:
+        maps["Estimate minus prior"] = stored.map_of("flux") - stored.map_of("flux_prior")
+    figure, panels = map_figure(stored, 1, 2, width=6.5)
+    for axes, (title, values) in zip(panels.flat, maps.items(), strict=True):
+        scale = list(maps.values()) if "flux_true" in stored else [values]
+        limit, clipped = colour_range(scale, 99.5)
+        image = draw_map(axes, stored, values, limit, title)
+        add_colour_bar(figure, image, axes, stored.units("flux"), clipped)
+        if has_events:
+            lat, lon, z = (stored.values(f"event_{name}") for name in ("lat", "lon", "z"))
+            lon = (lon - stored.lon.min() + 1) % 360 + stored.lon.min() - 1
+            colours = np.where(z > 0, "#000000", "#009E73").tolist()
+            axes.scatter(
+                lon, lat, 90, facecolors="none", edgecolors=colours, linewidths=1.2, zorder=3
+            )
+            for number in range(min(len(z), LABELLED) if title == first else 0):
+                axes.annotate(
+                    number + 1, (lon[number], lat[number]), (6, 4), textcoords="offset points"
+                )
+    figure.suptitle("Mean over the whole period")
+    return figure
+
+
+def totals_figure(stored: StoredResult) -> Figure:
+    names, starts = stored.texts("region_name"), stored.times("period_start")
+    by_period = len(starts) > 1
+    figure = Figure(
+        (13, 1.6 + max(0.35 * min(len(names), MOST_BARS), 2.2 * by_period)), layout="constrained"
+    )
+    panels = figure.subplots(1, 1 + by_period, squeeze=False)[0]
+    order = np.argsort(-np.abs(stored.values("total_posterior")[:, 0]), kind="stable")[:MOST_BARS]
+    for shift, kind, colour in ((-0.12, "prior", PRIOR), (0.12, "posterior", POSTERIOR)):
+        values, errors = stored.values(f"total_{kind}"), 1.96 * stored.values(f"total_{kind}_sd")
+        style = {"fmt": "o", "color": colour, "capsize": 3, "label": kind}
+        panels[0].errorbar(
+            values[order, 0], np.arange(len(order)) + shift, None, errors[order, 0], **style
+        )
+        if by_period:
+            panels[1].errorbar(
+                np.arange(len(starts) - 1) + shift, values[0, 1:], errors[0, 1:], **style
+            )
+    panels[0].set_yticks(range(len(order)), names[order], parse_math=False)
+    panels[0].set(ylim=(len(order) - 0.5, -0.5), title="Whole period")
+    panels[0].set_xlabel(stored.units("total_prior"), parse_math=False)
+    panels[0].legend()
+    if by_period:
+        ticks = np.arange(0, len(starts) - 1, 1 + len(starts) // 9)
+        labels = [show_time(start).removesuffix(" 00:00") for start in starts[1:][ticks]]
+        panels[1].set_xticks(ticks, labels, rotation=20)
+        panels[1].set_ylabel(stored.units("total_prior"), parse_math=False)
+        panels[1].set_title("Whole domain, by start of period")
+    figure.suptitle("Totals, with 95% intervals")
+    return figure
+
+
+def uncertainty_figure(stored: StoredResult) -> Figure:
+    figure, panels = map_figure(stored, 1, 2, width=6.5)
+    titles = {
+        "flux_sd": "Standard deviation in one step",
+        "uncertainty_reduction": "Uncertainty reduction",
+    }
+    for axes, (name, title) in zip(panels.flat, titles.items(), strict=True):
+        values = stored.map_of(name)
+        image = draw_map(axes, stored, values, 1, title)
+        image.set(cmap="viridis", clim=(0, colour_range([values], 99.5)[0]))
+        add_colour_bar(figure, image, axes, stored.units(name).removeprefix("1"), True)
+    figure.suptitle("Mean over the steps")
+    return figure

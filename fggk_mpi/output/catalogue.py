@@ -1,0 +1,63 @@
+"""The events as CSV and GeoJSON, beside the result."""
+
+import csv
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from ..analysis.events import Event
+from .atomic import replacing
+
+FORMAT_VERSION = 1
+
+
+def catalogue_paths(result: Path) -> tuple[Path, Path]:
+    stem = f"{result.stem}_anomalies"
+    return result.with_name(f"{stem}.csv"), result.with_name(f"{stem}.geojson")
+
+
+def _as_text(cell: Any) -> Any:
+    """Units are the user's own text, which a spreadsheet must not take for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell
+
+
+def write_catalogue(result: Path, events: Sequence[Event], units: dict[str, str]) -> None:
+    """`units` maps the columns flux_units, rate_units and mass_units to their text."""
+    rows = [
+        {"event": number}
+        | asdict(event)
+        | {"start": f"{event.start}Z", "end": f"{event.end}Z"}
+        | units
+        for number, event in enumerate(events, 1)
+    ]
+    table, geojson = catalogue_paths(result)
+    with replacing(table) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(["event", *(field.name for field in fields(Event)), *units])
+        writer.writerows(map(_as_text, row.values()) for row in rows)
+    features = [
+        {
+            "type": "Feature",
+            "geometry": {"type": "Point", "coordinates": [row["lon"], row["lat"]]},
+            "properties": row,
+        }
+        for row in rows
+    ]
+    collection = {
+        "type": "FeatureCollection",
+        "format_version": FORMAT_VERSION,
+        "features": features,
+    }
+    with replacing(geojson) as partial:
+        partial.write_text(json.dumps(collection, indent=1) + "\n")
+
+
+def remove_catalogue(result: Path) -> None:
+    """An earlier run's catalogue must not pass for this result's."""
+    for path in catalogue_paths(result):
+        if path.is_file() and path.read_bytes().startswith(
+            (b"event,lat,lon,", b'{\n "type": "Feat')
+        ):
+            path.unlink()

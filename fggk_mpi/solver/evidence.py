@@ -1,0 +1,98 @@
+"""Lambda, and the scale of the noise, by marginal likelihood.
+
+The whitened data are normal with covariance s^2 (I + K / mu), where mu = (lambda s)^2.
+"""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..operators.collective import Array
+from .innovation import PROBES, Innovation, Spectrum
+
+log = logging.getLogger(__name__)
+LOG_MU = np.log(10) * np.linspace(-10, 3, 131)  # over the largest eigenvalue of K
+SETTLED = 0.02
+
+
+@dataclass(frozen=True)
+class Scales:
+    lam: float
+    noise: float = 1.0  # the factor on the stated standard deviations
+
+    @property
+    def mu(self) -> float:
+        return (self.lam * self.noise) ** 2
+
+
+def degrees_of_freedom(innovation: Innovation, mu: float) -> tuple[float, float]:
+    """For signal, tr K (K + mu)^-1, and its standard error."""
+    each = [s.weights @ (s.nodes / (s.nodes + mu)) for s in innovation.trace_spectra()]
+    error = np.std(each, ddof=1) / np.sqrt(len(each)) if len(each) > 1 else 0.0
+    return float(np.mean(each)), float(error)
+
+
+def deepen(innovation: Innovation, mu: float) -> bool:
+    """Grow the basis until its traces have converged at this mu. True if it grew much."""
+    grew = False
+    while innovation.can_grow and not _has_converged(innovation, mu):
+        innovation.grow(5 * PROBES)
+        grew = True
+    return grew
+
+
+def _has_converged(innovation: Innovation, mu: float) -> bool:
+    """Lanczos quadrature converges at the rate of conjugate gradients."""
+    root = np.sqrt(1 + innovation.trace_spectra()[0].nodes[-1] / mu)
+    bound = ((root - 1) / (root + 1)) ** (2 * innovation.size / PROBES)
+    return bool(bound < SETTLED)
+
+
+def estimate_scales(
+    innovation: Innovation, c: Array, lam: float | None, with_noise: bool
+) -> Scales:
+    """The most likely of whatever is not given: `lam`, and the noise's scale if asked."""
+    if lam is not None and not with_noise:
+        deepen(innovation, lam**2)
+        return Scales(lam)
+    x, m, steps = innovation.noise.whiten(c), innovation.system.observation_count, 0
+    while True:
+        if steps < innovation.size // PROBES:
+            steps = 2 * innovation.size // PROBES
+            data = innovation.spectrum_of(x, steps)
+        spectra = innovation.trace_spectra()
+        trace = Spectrum(spectra[0].nodes, np.mean([s.weights for s in spectra], axis=0))
+        scales = innovation.system.comm.bcast(_most_likely(data, trace, m, lam, with_noise))
+        if not deepen(innovation, scales.mu):
+            return scales
+
+
+def _most_likely(
+    data: Spectrum, trace: Spectrum, m: int, lam: float | None, with_noise: bool
+) -> Scales:
+    largest = trace.nodes[-1] or 1.0
+
+    def terms(log_mu: complex) -> tuple[complex, complex]:
+        """Twice the negative log likelihood, and the noise's variance."""
+        mu = largest * np.exp(log_mu)
+        square = data.weights @ (mu / (mu + data.nodes))
+        variance = 1.0 if not with_noise else square / m if lam is None else mu / lam**2
+        determinant = trace.weights @ np.log(1 + trace.nodes / mu) + m * np.log(variance)
+        return square / variance + determinant, variance
+
+    def slope(log_mu: float) -> float:
+        return float(np.imag(terms(log_mu + 1e-30j)[0]) / 1e-30)
+
+    grid = LOG_MU if lam is None else np.log(lam**2 / largest) + np.linspace(-14, 14, 141)
+    best = int(np.argmin([np.real(terms(point)[0]) for point in grid]))
+    found = grid[best]
+    if 0 < best < len(grid) - 1 and slope(grid[best - 1]) < 0 < slope(grid[best + 1]):
+        found = brentq(slope, grid[best - 1], grid[best + 1], xtol=1e-13)
+    elif best:
+        log.warning("The data show no smooth departure from the prior, so lambda is at its limit.")
+    else:
+        log.warning("The data are fitted exactly, so the estimated scales are at their limit.")
+    noise = float(np.sqrt(np.real(terms(found)[1])))
+    return Scales(float(np.sqrt(largest * np.exp(found))) / noise, noise)

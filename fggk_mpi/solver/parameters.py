@@ -1,0 +1,76 @@
+"""Lambda, alpha and the noise's scale for a solve: as given, or else estimated from the data."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..operators.collective import Array, InputError, total
+from .atoms import Atoms, Search
+from .evidence import Scales, deepen, estimate_scales
+from .false_alarms import Null, simulate
+from .innovation import Innovation
+from .settings import Settings
+from .system import System
+
+REVISIONS, NOTICEABLE = 6, 0.05
+
+
+class Parameters:
+    """Everything is worked out when first asked for, which is collective."""
+
+    def __init__(self, system: System, settings: Settings, search: Search) -> None:
+        self._system, self._settings, self._search = system, settings, search
+        self._revisions = REVISIONS if settings.lam is None or settings.estimate_noise else 0
+
+    @cached_property
+    def innovation(self) -> Innovation:
+        return Innovation(self._system)
+
+    @cached_property
+    def atoms(self) -> Atoms:
+        return Atoms(self._system.transport.columns, self._search)
+
+    @cached_property
+    def scales(self) -> Scales:
+        return self._estimate(self._system.c)
+
+    def _estimate(self, c: Array) -> Scales:
+        lam, with_noise = self._settings.lam, self._settings.estimate_noise
+        if lam is not None and not with_noise:
+            return Scales(lam)
+        return estimate_scales(self.innovation, c, lam, with_noise)
+
+    @cached_property
+    def null(self) -> Null:
+        deepen(self.innovation, self.scales.mu)
+        return simulate(self.innovation, self.atoms, self.scales, self._settings.false_alarm)
+
+    @property
+    def alpha(self) -> float:
+        return self._settings.alpha or float(np.sqrt(2 * self.bound)) / self.scales.noise
+
+    @property
+    def bound(self) -> float:
+        """On |A^T y|, with the noise as stated: (alpha times the noise's scale)^2 / 2."""
+        if self._settings.alpha:
+            return (self._settings.alpha * self.scales.noise) ** 2 / 2
+        if not self.null.threshold:
+            raise InputError("the observations see no place where anomalies are allowed; widen it.")
+        return self.null.threshold
+
+    def revise(self, sparse: Array) -> bool:
+        """Anomalies inflate the scales. Estimate again without them; True if it matters."""
+        if not self._revisions or not total(self._system.comm, sparse.any()):
+            self._revisions = 0
+            return False
+        signal, old = self._system.A(sparse), self.scales
+        whitened = np.array([self.innovation.noise.whiten(y) for y in (self._system.c, signal)])
+        solved = self.innovation.solve(whitened[1], old.mu, 1e-3)
+        seen, own = total(self._system.comm, whitened @ solved)  # undoes the mean shrinkage
+        new = self._estimate(self._system.c - seen / own * signal)
+        if max(abs(new.lam / old.lam - 1), abs(new.noise / old.noise - 1)) < NOTICEABLE:
+            self._revisions = 0
+            return False
+        self.scales, self._revisions = new, self._revisions - 1
+        self.__dict__.pop("null", None)
+        return True

@@ -1,0 +1,30 @@
+"""The square root of a correlation that is known only by its products."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebinterpolate
+
+from .collective import Array, dot
+from .layout import Layout
+
+
+def chebyshev_root(product: Callable[[Array], Array], layout: Layout) -> Callable[[Array], Array]:
+    """A polynomial whose square matches each eigenvalue to about 0.002; their mean is 1."""
+    x, largest = np.ones(layout.local_size), 1.0
+    for _ in range(30):  # no entry is negative, so a constant is near the leading eigenvector
+        y = product(x / np.sqrt(dot(layout.comm, x, x)))
+        x, largest = y, np.sqrt(dot(layout.comm, y, y))
+    half = layout.comm.bcast(0.55 * largest)
+    degree = int(12 * np.sqrt(2 * half)) + 4
+    coefficients = chebinterpolate(lambda t: np.sqrt(half * (t + 1)), degree)
+
+    def root(white: Array) -> Array:
+        previous, current = white, product(white) / half - white
+        result = coefficients[0] * previous + coefficients[1] * current
+        for coefficient in coefficients[2:]:
+            previous, current = current, 2 * (product(current) / half - current) - previous
+            result += coefficient * current
+        return result
+
+    return root
