@@ -55,6 +55,7 @@ def worker(task: str, folder: Path, count: int) -> None:
     from fggk_mpi import units
     from fggk_mpi.config.load import load_config
     from fggk_mpi.operators.tiles import entry_count
+    from fggk_mpi.problem.measurements import load_observations
     from fggk_mpi.problem.problem import load_transport
     from fggk_mpi.runtime import peak_memory
 
@@ -65,7 +66,8 @@ def worker(task: str, folder: Path, count: int) -> None:
     started, before, entries = time.perf_counter(), peak_memory(), 0
     if task == "assemble":
         config = load_config(folder / "config.toml").config
-        entries = entry_count(load_transport(config, comm).tiles)
+        found = comm.bcast(load_observations(config) if comm.rank == 0 else None)
+        entries = entry_count(load_transport(config, found, comm).tiles)
     for index in range(comm.rank, count, comm.size) if task != "assemble" else ():
         if task == "write":
             write_footprint(paths[index], index)

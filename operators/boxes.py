@@ -24,6 +24,12 @@ def overlap(a: range, b: range) -> range:
     return range(max(a.start, b.start), min(a.stop, b.stop))
 
 
+def runs(starts: Array, counts: Array) -> tuple[Array, Array]:
+    """Runs of consecutive integers laid end to end, and the run that each belongs to."""
+    run = np.repeat(np.arange(len(counts)), counts)
+    return np.arange(len(run)) + (starts - np.cumsum(counts) + counts)[run], run
+
+
 def boxes_of_run(run: range, width: int) -> list[Box]:
     """Consecutive entries of a table in C order, as a partial row, whole rows and a partial row."""
     boxes: list[Box] = []

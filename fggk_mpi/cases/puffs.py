@@ -6,6 +6,7 @@ A puff widens with age, and fades as its air loses touch with the surface.
 import numpy as np
 from scipy import sparse
 
+from ..operators.boxes import runs
 from ..operators.collective import Array
 from ..problem.grid import Grid
 from .satellite import Soundings
@@ -30,12 +31,6 @@ def wind(lat: Array, lon: Array, hours: Array) -> tuple[Array, Array]:
         east -= amplitude * zonal / meridional * np.sin(along) * np.cos(across)
         north += amplitude * np.cos(along) * np.sin(across)
     return east, north
-
-
-def _ragged(starts: Array, counts: Array) -> tuple[Array, Array]:
-    """Runs of consecutive integers laid end to end, and the run that each belongs to."""
-    run = np.repeat(np.arange(len(counts)), counts)
-    return np.arange(len(run)) + (starts - np.cumsum(counts) + counts)[run], run
 
 
 class Puffs:
@@ -92,11 +87,11 @@ class Puffs:
         """The land cells within each radius, found a row of the grid at a time."""
         lattice = self._lattice
         south, north = (np.searchsorted(lattice.lat, lat + sign * radius) for sign in (-1, 1))
-        row, puff = _ragged(south, north - south)
+        row, puff = runs(south, north - south)
         chord = np.sqrt(np.maximum(radius[puff] ** 2 - (lattice.lat[row] - lat[puff]) ** 2, 0))
         west, east = (
             self._cells_before[row * len(lattice.lon) + np.searchsorted(lattice.lon, edge)]
             for edge in (lon[puff] - chord / squeeze[puff], lon[puff] + chord / squeeze[puff])
         )
-        cell, run = _ragged(west, east - west)
+        cell, run = runs(west, east - west)
         return cell, puff[run]

@@ -303,6 +303,8 @@ class Config(Section):
                 raise ValueError("grid.box, grid.coarsen and observations.boundary need footprints")
         if self.analysis and (self.solver.method == "fhybr" or self.solver.lam == 0):
             raise ValueError("[uncertainty] needs a smooth part, with a positive lambda")
+        if any(section.store == self.output.file for section in self.transports):
+            raise ValueError("transport.store and output.file are the same; change one")
         gases = {gas.upper() for gas in (self.prior.species, self.observations.species) if gas}
         if len(gases - {"C"}) > 1:
             raise ValueError("prior.species and observations.species differ; correct one")

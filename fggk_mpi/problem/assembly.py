@@ -118,8 +118,11 @@ class Assembler:
         layers, periods, row, is_rest = self._stacked(source)
         source.waiting, source.entries = [], 0
         facts, timeline = self.facts, self._space.timeline
-        np.add.at(facts["signal"], row, facts["factor"][row] * source.prior.of(layers, periods))
-        np.add.at(facts["weight"], row, _row_sums(layers))
+        signals = layers.data * source.prior.at(layers, periods)
+        np.add.at(facts["signal"], row, facts["factor"][row] * _row_sums(layers, signals))
+        if self._config.solves_scale_factors:  # so that a factor scales the prior's detail too
+            layers.data = signals
+        np.add.at(facts["weight"], row, _row_sums(layers, np.abs(layers.data)))
 
         # Each layer is shared among the steps that it overlaps. The rest has no time of its own.
         shares = overlaps(timeline.periods, periods).tocoo()
@@ -132,7 +135,7 @@ class Assembler:
         if source.onto_cells is not None:
             summed = summed @ source.onto_cells
         pair_row, pair_step = np.divmod(pairs, timeline.steps)
-        np.add.at(facts["weight_used"], pair_row, _row_sums(summed))
+        np.add.at(facts["weight_used"], pair_row, _row_sums(summed, np.abs(summed.data)))
         counts = np.diff(summed.indptr)
         rows = np.repeat(pair_row, counts)
         columns = np.repeat(pair_step * self._space.grid.size, counts) + summed.indices
@@ -171,7 +174,8 @@ class Assembler:
         self.collector.add(rows, columns, values)
 
 
-def _row_sums(matrix: sparse.csr_matrix) -> Array:
-    """Of absolute values."""
-    running = np.concatenate([[0], np.cumsum(np.abs(matrix.data))])
-    return np.diff(running[matrix.indptr])
+def _row_sums(matrix: sparse.csr_matrix, values: Array) -> Array:
+    """Of other values in the places of the matrix's entries."""
+    sums, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    sums[filled] = np.add.reduceat(values, matrix.indptr[:-1][filled])
+    return sums

@@ -114,7 +114,8 @@ def _step_weights(field: FieldFile, timeline: Timeline, name: str) -> sparse.csr
         return sparse.identity(timeline.steps, format="csr")
     weights = time_weights(field, timeline.periods, "Extend the file, or change [time].")
     if field.layers == 1:
-        log.info("%s has one time, which holds for all steps.", name)
+        dated = "" if field.stamps is None else f" ({field.stamps[0].astype('M8[D]')})"
+        log.info("%s has one time%s, which holds for all steps.", name, dated)
     elif weights.nnz > timeline.steps:
         log.info("%s is averaged over each step.", name)
     return weights

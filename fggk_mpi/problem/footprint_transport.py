@@ -178,6 +178,7 @@ def _stored_or_assembled(
         plan.flux,
         plan.observed,
         config.species,
+        config.solves_scale_factors,
     ]
     files = [*(file for file, _ in inventory.files), *walls, *expand(priors, "prior.mean")]
     stamp = on_root(comm, lambda: store.fingerprint(files, described))

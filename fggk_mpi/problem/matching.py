@@ -1,12 +1,16 @@
 """Which footprint each observation takes."""
 
+import logging
+
 import numpy as np
 
+from ..operators.boxes import runs
 from ..operators.collective import Array, InputError
 from ..operators.factors import EARTH_RADIUS_KM, unit_vectors
 from ..readers.observations.record import Observations
 from .measurements import same_inlet
 
+log = logging.getLogger(__name__)
 NEAR_KM = 10.0
 PAIRS = 1 << 20  # candidates weighed at a time
 
@@ -29,12 +33,16 @@ def match(found: Observations, receptors: Array) -> Array:
     starts, longest = receptors["start"][order], (receptors["end"] - receptors["start"]).max()
     first = np.searchsorted(starts, time - longest, "right")
     counts = np.searchsorted(starts, time, "right") - first
+    if len(time) and not np.any(time % 86400) and longest < 86400:
+        log.warning(
+            "Every observation is stamped at midnight, and takes the footprint of that hour alone. "
+            "Daily means need daily footprints."
+        )
     judge, chosen = _Judge(found, receptors), np.full(len(found), -1)
     batch = np.cumsum(counts) // PAIRS
     for rows in np.split(np.arange(len(found)), np.flatnonzero(np.diff(batch)) + 1):
-        row = np.repeat(rows, counts[rows])
-        offsets = np.repeat(first[rows] - np.cumsum(counts[rows]) + counts[rows], counts[rows])
-        row, candidate = judge.best(row, order[np.arange(len(row)) + offsets])
+        place, run = runs(first[rows], counts[rows])
+        row, candidate = judge.best(rows[run], order[place])
         chosen[row] = candidate
     judge.require_one_site_per_anonymous_footprint(chosen)
     return chosen

@@ -36,6 +36,11 @@ def load_observations(config: Config) -> Observations:
         log.info("Read %s rows of %s (%s, %s).", f"{len(record):,}", path.name, kind, stated)
     if len(paths) > 20:
         log.info("Read %d more files of observations.", len(paths) - 20)
+    gas = section.species if (section.species or "").upper() != "C" else None
+    for path, record in zip(paths, records, strict=True):
+        gas = gas or record.species
+        if gas and record.species not in (None, gas.upper()):
+            raise InputError(f"{path}: it holds {record.species}, not {gas}; check the files.")
     parts = [_converted(r, path, target, section) for r, path in zip(records, paths, strict=True)]
     return _filtered(_placed(joined(parts, target), section), section)
 
@@ -86,6 +91,8 @@ def _filtered(found: Observations, section: ObservationsSection) -> Observations
         require_sites(section.sites, found.site, "observations.sites")
         rules["at other sites"] = ~np.isin(found.site, [site.upper() for site in section.sites])
     if section.inlets:
+        if np.isnan(found.inlet).all():
+            raise InputError("the observations state no inlets; remove observations.inlets.")
         wanted = [same_inlet(found.inlet, inlet) for inlet in section.inlets]
         rules["at other inlets"] = ~np.any(wanted, axis=0)
     if section.start:
@@ -128,6 +135,12 @@ def accepted(found: Observations, source: Path, context: str = "") -> Array:
             f"{source}: no measurements are left ({removed}). {span}{context}"
             "Check [time], the filters, the sites and the inlets."
         )
+    keys = np.rec.fromarrays(
+        [found.site, found.time.astype(int), found.value, np.nan_to_num(found.inlet)]
+    )
+    dated = rows[~np.isnat(found.time[rows])]
+    if repeats := len(dated) - len(np.unique(keys[dated])):
+        log.warning("%d observations repeat another's site, time and value.", repeats)
     if removed:
         log.info("Of %s observations, these are left out: %s.", f"{len(found):,}", removed)
     return rows

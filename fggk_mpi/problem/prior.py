@@ -1,6 +1,8 @@
 """The prior mean and standard deviation of the fluxes."""
 
 import logging
+import re
+from itertools import combinations
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from ..config.values import FieldSource, SigmaSource
 from ..operators.collective import Array, InputError, agreed, on_root, total
 from ..readers.files import expand
 from ..units import conversion
-from .fields import load_field, stated_units
+from .fields import load_field, opened, stated_units
 from .space import FluxSpace
 
 log = logging.getLogger(__name__)
@@ -21,14 +23,44 @@ def prior_mean(config: Config, space: FluxSpace, flux_units: str | None) -> Arra
     if config.transport.format == "acrg":
         path = expand(config.transport.files, "transport.files")[0]
         sources = [FieldSource.model_construct(file=path, variable="q_ap", units="mol m-2 s-1")]
-    if len(set(sources)) < len(sources):
-        raise InputError("prior.mean lists one field twice, which would double it; list it once.")
+    if len(sources) > 1:
+        on_root(space.comm, lambda: _require_distinct_sectors(sources, space))
     mean = np.zeros(space.layout.local_size)
     for source in sources:
         mean += load_field(source, "prior.mean", space, flux_units, config.species)
     if config.solves_scale_factors and not total(space.comm, mean.any()):
         raise InputError('prior.unknowns = "scale" needs a prior.mean that is not zero.')
     return mean
+
+
+def _require_distinct_sectors(sources: list[FieldSource], space: FluxSpace) -> None:
+    """Sectors are added up, so one field twice, or one file per month, would multiply the prior."""
+    found = []
+    for source in sources:
+        if source.file:
+            with opened(source, "prior.mean", space.grid) as field:
+                lone = field.stamps[0] if field.layers == 1 and field.stamps is not None else None
+                found.append((source.file.resolve(), field.name, lone, field.periods))
+    for (path, name, date, span), (other, other_name, other_date, other_span) in combinations(
+        found, 2
+    ):
+        if (path, name) == (other, other_name):
+            raise InputError(f"{path}: prior.mean lists {name} twice, which would double it.")
+        if name != other_name or date is None or other_date is None or date == other_date:
+            continue
+        apart = (
+            span is not None
+            and other_span is not None
+            and max(span.min(), other_span.min()) >= min(span.max(), other_span.max())
+        )
+        if apart or re.sub(r"\d", "", str(path)) == re.sub(r"\d", "", str(other)):
+            raise InputError(
+                f"{path}: this and {other.name} are of different periods, but the fields of "
+                "prior.mean are added as sectors. Join them in time first, as by cdo mergetime."
+            )
+        log.warning(
+            "%s and %s bear different dates, and are added as sectors.", path.name, other.name
+        )
 
 
 def prior_sigma(config: Config, space: FluxSpace, flux_units: str | None, mean: Array) -> Array:

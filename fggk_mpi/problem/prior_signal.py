@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..config.values import FieldSource
+from ..operators.boxes import runs
 from ..operators.collective import Array, InputError
 from ..readers.files import reading
 from .fields import missing_remedy, opened, unit_factor
@@ -48,12 +49,10 @@ class PriorSignal:
     def close(self) -> None:
         self._files.close()
 
-    def of(self, layers: sparse.csr_matrix, periods: Array) -> Array:
-        """Each row of `layers`, over the grid's cells, times the mean flux of its period."""
-        signal = np.zeros(layers.shape[0])
-        if self._constant:
-            signal += layers @ np.full(self._grid.size, self._constant)
-        felt = np.flatnonzero(np.diff(layers.indptr))
+    def at(self, layers: sparse.csr_matrix, periods: Array) -> Array:
+        """For each entry of `layers`, the flux in its cell, averaged over its row's period."""
+        flux, lengths = np.full(layers.nnz, self._constant), np.diff(layers.indptr)
+        felt = np.flatnonzero(lengths)
         for source, sampler, factor in self._samplers if len(felt) else ():
             assert source.file is not None
             with reading(source.file, "NetCDF"):
@@ -61,12 +60,14 @@ class PriorSignal:
                 for index in np.flatnonzero(np.diff(weights.indptr)):
                     column = slice(*weights.indptr[index : index + 2])
                     rows = felt[weights.indices[column]]
-                    part = layers if len(rows) == len(signal) else layers[rows]
-                    values, missing = sampler.layer(index)
+                    whole = len(rows) == len(felt)
+                    entries = slice(None) if whole else runs(layers.indptr[rows], lengths[rows])[0]
+                    cells, (values, missing) = layers.indices[entries], sampler.layer(index)
                     if source.missing == "error" and missing.any():
-                        self._require_known(missing, part.indices, sampler.field.name)
-                    signal[rows] += factor * weights.data[column] * (part @ values)
-        return signal
+                        self._require_known(missing, cells, sampler.field.name)
+                    shares = np.repeat(factor * weights.data[column], lengths[rows])
+                    flux[entries] += shares * values[cells]
+        return flux
 
     def _require_known(self, missing: Array, cells: Array, name: str) -> None:
         for cell in cells[missing[cells] > 0][:1]:

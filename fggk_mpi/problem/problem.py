@@ -78,8 +78,7 @@ def observe(transport: Shell, x: Array) -> Array:
     return transport.rows.gather(transport.forward(x))
 
 
-def load_transport(config: Config, comm: MPI.Comm) -> Transport:
-    found = on_root(comm, lambda: load_observations(config))
+def load_transport(config: Config, found: Observations, comm: MPI.Comm) -> Transport:
     if config.transport.format == "acrg":
         return load_acrg_transport(config, found, comm)
     load = load_matrix_transport if config.transport.is_matrix else load_footprint_transport
@@ -87,7 +86,11 @@ def load_transport(config: Config, comm: MPI.Comm) -> Transport:
 
 
 def load_problem(config: Config, comm: MPI.Comm) -> Problem:
-    transport = load_transport(config, comm)
+    found = on_root(comm, lambda: load_observations(config))
+    if found.species and not config.species:
+        named = config.observations.model_copy(update={"species": found.species})
+        config = config.model_copy(update={"observations": named})
+    transport = load_transport(config, found, comm)
     space, plan, section = transport.space, transport.units, config.observations
     nonzeros = int(total(comm, entry_count(transport.tiles)))
     if not nonzeros:
@@ -102,7 +105,7 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
     }
 
     whole: Shell = StoredTransport(transport.tiles, transport.selection, space.layout)
-    if config.solves_scale_factors and config.transport.format != "acrg":
+    if config.solves_scale_factors and config.transport.format in ("matrix", "slices", "blocks"):
         whole = ColumnScaled(whole, mean)
     unknown_mean = np.ones_like(mean) if config.solves_scale_factors else mean
     A = whole

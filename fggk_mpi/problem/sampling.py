@@ -71,6 +71,11 @@ def field_periods(field: FieldFile) -> Array:
     if len(ordered) < len(field.stamps):
         raise InputError("a time appears twice; remove one.")
     months = ordered.astype("datetime64[M]")
+    days = (ordered - months).astype("m8[D]").astype(int)
+    if np.all((days >= 13) & (days <= 16)) and np.all(np.diff(months).astype(int) == 1):
+        log.info("The mid-month stamps of %s are taken to stand for their months.", field.name)
+        own = field.stamps.astype("datetime64[M]")
+        return np.column_stack([own, own + 1]).astype("datetime64[s]").astype(np.int64)
     scale = months if np.all(months == ordered) else ordered
     edges = np.append(ordered, (scale[-1] + (scale[-1] - scale[-2])).astype("datetime64[s]"))
     ends = edges[np.searchsorted(ordered, field.stamps) + 1]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..config.schema import MOST_STEPS, TimeSection
+from ..operators.boxes import runs
 from ..operators.collective import Array, InputError
 
 EPOCH = np.datetime64("1970-01-01T00:00:00", "s")
@@ -51,8 +52,7 @@ def overlaps(targets: Array, sources: Array) -> sparse.csr_matrix:
     """The length that each of the rising, disjoint `targets` shares with each source interval."""
     first = np.searchsorted(targets[:, 1], sources[:, 0], "right")
     counts = np.maximum(np.searchsorted(targets[:, 0], sources[:, 1], "left") - first, 0)
-    source = np.repeat(np.arange(len(sources)), counts)
-    target = np.arange(counts.sum()) + np.repeat(first - np.cumsum(counts) + counts, counts)
+    target, source = runs(first, counts)
     low = np.maximum(targets[target, 0], sources[source, 0])
     length = np.minimum(targets[target, 1], sources[source, 1]) - low
     return sparse.csr_matrix((length.astype(float), (target, source)), (len(targets), len(sources)))

@@ -78,7 +78,10 @@ def plan_units(config: Config, given: str | None, observed: str | None, grid: Gr
         )
     units.require_mole_fraction(observed)
     flux = prior.units or _expected_flux_units(given)
-    factor = units.conversion(f"({given}) ({flux})", observed, config.species)
+    try:
+        factor = units.conversion(f"({given}) ({flux})", observed, config.species)
+    except InputError as error:
+        raise InputError(f"transport.units, prior.units and observations.units: {error}") from None
     if factor != 1:
         log.info("The transport, in %s, is converted to %s per %s.", given, observed, flux)
     return UnitPlan(flux, observed, factor)

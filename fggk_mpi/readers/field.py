@@ -1,7 +1,7 @@
 """A flux, or another field over space and perhaps time, in a NetCDF file."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -37,10 +37,12 @@ class FieldFile:
         )
         self.stamps: Array | None = None
         self.periods: Array | None = None
-        if time is not None and self.layers > 1:
-            self.stamps = netcdf.decode_times(time)
-            if (time_bounds := netcdf.bounds_of(dataset, time)) is not None:
-                self.periods = netcdf.decode_times(time, time_bounds)
+        if time is not None:
+            # A lone time holds whatever its date, so an unreadable date does no harm.
+            with suppress(*[InputError] * (self.layers == 1)):
+                self.stamps = netcdf.decode_times(time)
+                if (time_bounds := netcdf.bounds_of(dataset, time)) is not None:
+                    self.periods = netcdf.decode_times(time, time_bounds)
 
     @staticmethod
     def _labels(variable: Any) -> dict[int, str]:

@@ -12,7 +12,18 @@ import numpy as np
 
 from ..operators.collective import Array, InputError
 
-FILL_VALUES = (-999.0, -999.9, -999.99, -999.999, -9999.0, -9999.9, -9999.99, -99999.0, -999999.0)
+FILL_VALUES = (
+    -999.0,
+    -999.9,
+    -999.99,
+    -999.999,
+    -9999.0,
+    -9999.9,
+    -9999.99,
+    -99999.0,
+    -999999.0,
+    1e20,
+)
 # What the libraries raise for damaged files.
 DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error)
 

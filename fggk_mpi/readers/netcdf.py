@@ -152,7 +152,11 @@ def bounds_of(dataset: netCDF4.Dataset, axis: Any) -> Any:
 
 
 def read_ordered(variable: Any, selection: Mapping[str, Any]) -> Array:
-    return filled(in_order(variable, selection))
+    """As `in_order`, with NaN for fill values, the usual undeclared ones included."""
+    values = filled(in_order(variable, selection))
+    if not (values.min(initial=0) > -999 and values.max(initial=0) < 1e19):
+        values = np.where(is_fill(values), values.dtype.type(np.nan), values)
+    return values
 
 
 def in_order(variable: Any, selection: Mapping[str, Any]) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..operators.boxes import Redistribution, boxes_of_run, views_of_run
+from ..operators.boxes import Redistribution, boxes_of_run, runs, views_of_run
 from ..operators.collective import Array, total
 from ..operators.layout import Layout, my_share
 
@@ -91,8 +91,7 @@ class Atoms:
     def shapes(self, numbers: Array) -> sparse.csr_matrix:
         """The atoms as rows, over this rank's unknowns."""
         cell, first, length = self.describe(numbers)
-        atom = np.repeat(np.arange(len(numbers)), length)
-        step = np.arange(len(atom)) + (first - np.cumsum(length) + length)[atom]
+        step, atom = runs(first, length)
         index = step * self.cells + cell[atom] - self.layout.owned.start
         here = (index >= 0) & (index < self.layout.local_size)
         entries = 1 / np.sqrt(length[atom[here]]), (atom[here], index[here])

@@ -4,6 +4,7 @@ import os
 import shutil
 from functools import partial
 
+import netCDF4
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -34,6 +35,27 @@ def two_formats(folder):
     return [fp.write_name(folder, **early, **resolved), fp.write_stilt(folder, slice(5, None))]
 
 
+def packed_stilt(folder):
+    transport = fp.write_stilt(folder)
+    for path in folder.glob("*_foot.nc"):
+        with netCDF4.Dataset(path, "a") as dataset:
+            packed = dataset.createVariable(
+                "packed", "i2", dataset["foot"].dimensions, fill_value=-77
+            )
+            packed.scale_factor = 1 / 256
+            packed[...] = dataset["foot"][...]
+    return transport | {"variable": "packed"}
+
+
+def end_stamped(folder):
+    transport = fp.write_hitres(folder)
+    with netCDF4.Dataset(folder / transport["files"], "a") as dataset:
+        dataset["time"][:] += 1
+        dataset.createDimension("edge", 2)
+        dataset.createVariable("time_bnds", "f8", ("time", "edge"))[:] = HOURS[:, None] + (0, 1)
+    return transport
+
+
 LAYERED = {
     "time-resolved": fp.write_hitres,
     "newer time-resolved": fp.write_time_resolved,
@@ -43,6 +65,8 @@ LAYERED = {
         fp.write_stilt, lon=np.roll(LON, 3) % 360, turn=lambda x: np.roll(x, 3, 2)
     ),
     "stilt float32": partial(fp.write_stilt, lat=(LAT + 2e-5).astype("f4"), lon=LON.astype("f4")),
+    "stilt packed": packed_stilt,
+    "end stamps": end_stamped,
     "ct-lagrange": fp.write_lagrange,
     "hysplit": partial(fp.write_lagrange, hysplit=True),
     "corners": lambda f: fp.write_lagrange(f, shift=-0.25) | {"coordinates": "corners"},

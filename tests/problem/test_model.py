@@ -199,3 +199,50 @@ def test_each_filter_reports_what_it_removed(folder, config):
 def test_a_units_mistake_draws_a_warning(config, changes, warning):
     notes = run(config, **changes)["notes"]
     assert warning in notes if warning else "Warning" not in notes
+
+
+def test_a_coarse_scale_factor_scales_the_priors_detail(config):
+    stored = run(config, prior__unknowns="scale", grid__coarsen=2)
+    factors = stored["scale_factor"].repeat(2, axis=1).repeat(2, axis=2).ravel()
+    assert_close(stored["modelled_posterior"], 400 + A @ (factors * MEAN))
+
+
+def dated(days, **bounds):
+    return {"time": ("time", days, {"units": "days since 2020-01-01"}), **bounds}
+
+
+def test_files_of_different_periods_are_not_added_as_sectors(folder, config):
+    layer = {"field": ("time lat lon", FLUX[None], {"units": "umol/m2/s"})}
+    for month, day in ((2, 31), (3, 60)):
+        once(
+            lambda m=month, d=day: write_netcdf(folder / f"q{m}.nc", fp.axes() | dated([d]) | layer)
+        )
+    assert "different periods" in refusal(config, prior__mean=["q2.nc", "q3.nc"])
+    assert "twice" in refusal(config, prior__mean=["q2.nc", {"file": "q2.nc", "variable": "field"}])
+
+
+def test_mid_month_stamps_stand_for_their_months(folder, config):
+    layers = {"field": ("time lat lon", [9 * FLUX, FLUX], {"units": "umol/m2/s"})}
+    once(lambda: write_netcdf(folder / "q.nc", fp.axes() | dated([45, 74]) | layers))
+    assert_flux(run(config, prior__mean="q.nc"), posterior_mean())
+
+
+def test_what_would_silently_spoil_the_observations_or_the_prior(folder, config):
+    assert "missing" in refusal(
+        config, prior__mean=field(folder, "q.nc", np.where(WEST, FLUX, -9999))
+    )
+    assert "no column flag" in refusal(config, observations__good_flags="ok")
+    rows = {
+        "time": ("obs", HOURS, {"units": f"hours {fp.SINCE}"}),
+        "value": ("obs", VALUES),
+        "flag": ("obs", HOURS % 3),
+    }
+    once(lambda: write_netcdf(folder / "n2o.nc", rows, species="n2o"))
+    assert "holds N2O" in refusal(config, observations__files="n2o.nc", prior__species="CH4")
+    assert (
+        len(run(config, observations__files="n2o.nc", observations__good_flags=0)["observed"]) == 4
+    )
+    once(lambda: write_csv(folder / "obs.csv", date=["2020-03-02"] * 2, value=[1, 1]))
+    notes = run(config, transport__period="2 h", time__steps=5)["notes"]
+    assert "stamped at midnight" in notes
+    assert "repeat another" in notes

@@ -36,9 +36,11 @@ def receptors(path: Path, section: TransportSection) -> Array:
         end = np.where((end == start) | bool(section.period), start + period, end)
         known = {
             key: np.mean([netcdf.coordinate(dataset[f"{name}{i}"]) for i in (1, 2)], axis=0)
-            for key, name in (("lat", "RELLAT"), ("lon", "RELLNG"))
+            for key, name in (("lat", "RELLAT"), ("lon", "RELLNG"), ("inlet", "RELZZ"))
             if {f"{name}1", f"{name}2"} <= set(dataset.variables)
         }
+        if "RELKINDZ" in dataset.variables and "inlet" in known:  # 1 is metres above the ground
+            known["inlet"] = np.where(dataset["RELKINDZ"][:] == 1, known["inlet"], np.nan)
         if "RELCOM" in dataset.variables:
             known["site"] = netcdf.texts(dataset["RELCOM"])
         return receptor_table(start, end, layered=True, **known)

@@ -1,5 +1,6 @@
 """NAME footprints from ACRG and OpenGHG: plain, time-resolved, merged, columns, or PARIS layout."""
 
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,7 @@ from ...operators.collective import Array, InputError
 from .. import netcdf
 from .record import EDGES, Footprint, nonzeros, receptor_table
 
+log = logging.getLogger(__name__)
 CHUNK = 1 << 23  # values read at a time
 NAMES = ("fp_time_resolved", "fp_HiTRes", "fp", "srr")
 
@@ -25,6 +27,9 @@ def _variable(dataset: Any, section: TransportSection) -> Any:
 def _periods(dataset: Any, variable: Any, section: TransportSection) -> tuple[Array, Array]:
     time = netcdf.require_axis(dataset, variable, "time")
     starts = netcdf.decode_times(time).astype(np.int64)
+    if (bounds := netcdf.bounds_of(dataset, time)) is not None and not section.period:
+        starts, ends = np.sort(netcdf.decode_times(time, bounds).astype(np.int64)).T
+        return starts, ends
     stated = netcdf.attribute(time, "period") or netcdf.attribute(dataset, "time_period")
     if section.period:
         period = section.period * 86400
@@ -32,6 +37,11 @@ def _periods(dataset: Any, variable: Any, section: TransportSection) -> tuple[Ar
         period = units.magnitude(stated, "s")
     elif len(np.unique(starts)) > 1:
         period = np.diff(np.unique(starts)).min()
+        log.warning(
+            "Footprints that state no release period are taken to last %g h, their spacing. "
+            "Set transport.period if they do not.",
+            period / 3600,
+        )
     else:
         raise InputError('the release period is not stated; set transport.period, such as "1 h".')
     if (netcdf.attribute(time, "label") or "left") != "left" and not section.stamp:

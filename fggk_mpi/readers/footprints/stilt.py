@@ -72,7 +72,8 @@ def footprints(
         names = [section.variable] if section.variable else ["foot", "foot1"]
         variable = netcdf.require_variable(dataset, names, "transport.variable")
         attributes = variable.__dict__
-        dataset.set_auto_mask(False)  # masks cost as much as reading; only nonzeros need the test
+        packed = "scale_factor" in attributes or "add_offset" in attributes
+        dataset.set_auto_mask(packed)  # masks cost as much as reading; only nonzeros need the test
         north, east, time = _axes(dataset, variable)
         lat, lon = (_decoded_axis(a[:].tobytes(), a.dtype, a.name) for a in (north, east))
         starts = np.zeros(1, np.int64) if time is None else netcdf.decode_times(time).view(np.int64)
@@ -83,8 +84,8 @@ def footprints(
         raise InputError(f"{path}: its layers have no times; add a time coordinate.")
     if time is None:
         starts = receptors(path, section)["start"]
-    index, values = nonzeros(layers)
-    gaps = ~(np.abs(values) < 1e30) | (values == -1)
+    index, values = nonzeros(netcdf.filled(layers) if packed else layers)
+    gaps = ~(values < 1e19) | (values == -1) | (values <= -999)
     for key in ("_FillValue", "missing_value"):
         if key in attributes:
             gaps |= values == attributes[key]
@@ -93,7 +94,7 @@ def footprints(
         return
     if gap_count:
         index, values = index[~gaps], values[~gaps]
-    length = np.abs(starts[1:] - starts[:-1]).min() if len(starts) > 1 else HOUR
+    length = np.abs(starts[1:] - starts[:-1]).min(initial=HOUR) or HOUR
     periods = starts[:, None] + (
         0,
         length if section.layer is None else round(section.layer * 86400),

@@ -9,7 +9,7 @@ import numpy as np
 from ...config.schema import ObservationsSection
 from ...operators.collective import InputError
 from .. import netcdf
-from .flags import FLAGGED, obspack_rejections
+from .flags import obspack_rejections, require_no_flags, variable_rejections
 from .plain import described_rows
 from .record import Observations, observations_of
 
@@ -36,25 +36,26 @@ def read_obspack(path: Path, dataset: Any, section: ObservationsSection) -> Obse
 
 def read_openghg(path: Path, dataset: Any, section: ObservationsSection) -> Observations:
     gas = section.variable or section.species or netcdf.attribute(dataset, "species") or "mf"
-    status = netcdf.column(dataset, [f"{gas}_status_flag"])
+    status = netcdf.find_variable(dataset, [f"{gas}_status_flag"])
     in_name = re.search(r"_([A-Z]{3})_\d{8}", path.name)  # older files name the site nowhere else
     return _read(
         dataset,
         section,
         [gas, "mf"],
         ["{}_repeatability", "{}_variability", "sigma"],
-        rejected=None if status is None else np.where(status > 0, FLAGGED, ""),
+        rejected=variable_rejections(status, section.good_flags),
         site=in_name[1] if in_name and not netcdf.attribute(dataset, "site") else None,
     )
 
 
 def read_oco2(path: Path, dataset: Any, section: ObservationsSection) -> Observations:
     flag = netcdf.require_variable(dataset, ["xco2_quality_flag"], "observations.format")
-    rejected = np.where(netcdf.filled(flag[:]) == 0, "", FLAGGED)
-    return _read(dataset, section, ["xco2"], ["xco2_uncertainty"], rejected=rejected)
+    rejected = variable_rejections(flag, section.good_flags)
+    return _read(dataset, section, ["xco2"], ["xco2_uncertainty"], rejected=rejected, species="CO2")
 
 
 def read_acrg(path: Path, dataset: Any, section: ObservationsSection) -> Observations:
+    require_no_flags(section.good_flags)
     sites = netcdf.find_variable(dataset, ["y_site"])
     site = None if sites is None else netcdf.texts(sites)
     return _read(dataset, section, ["y"], ["sigma_measure"], site=site, units="ppb")

@@ -8,7 +8,7 @@ import numpy as np
 from ...config.schema import ObservationsSection
 from ...operators.collective import Array, InputError
 from ..table import Table, parse_table
-from .flags import obspack_rejections, rejected_unless
+from .flags import obspack_rejections, rejected_unless, require_no_flags
 from .record import Observations, observations_of
 
 GCWERKS_UNITS = {"ch4": "ppb", "co2": "ppm", "co": "ppb", "n2o": "ppb"}
@@ -50,6 +50,7 @@ def read_obspack(path: Path, text: str, section: ObservationsSection) -> Observa
     return observations_of(
         table.numbers("value", gaps=True),
         _stated(text, "value:units"),
+        _stated(text, "dataset_parameter"),
         sigma=_optional(table, "value_unc", "value_std_dev"),
         time=time,
         site=_stated(text, "site_code"),
@@ -76,6 +77,7 @@ def read_icos(path: Path, text: str, section: ObservationsSection) -> Observatio
     return observations_of(
         table.numbers(gas, decimal, gaps=True),
         units and units.replace("\u00c2", ""),
+        _stated(text, "PARAMETER"),
         sigma=table.numbers("stdev", decimal, gaps=True) if "stdev" in table.columns else None,
         time=_clock_times(table),
         site=table.columns["site"],
@@ -87,6 +89,7 @@ def read_icos(path: Path, text: str, section: ObservationsSection) -> Observatio
 
 
 def read_gcwerks(path: Path, text: str, section: ObservationsSection) -> Observations:
+    require_no_flags(section.good_flags)
     lines = text.split("\n")
     names = next((i for i, line in enumerate(lines) if line.lower().split()[:1] == ["date"]), 0)
     above = [line.lower().split() for line in lines[:names] if line.strip()]
@@ -111,6 +114,7 @@ def read_gcwerks(path: Path, text: str, section: ObservationsSection) -> Observa
     return observations_of(
         table.numbers(f"{gas}_c", gaps=True),
         GCWERKS_UNITS.get(gas),
+        gas,
         sigma=_optional(table, f"{gas}_stdev"),
         time=table.times("date"),
         site=in_name[1].upper() if in_name else None,

@@ -11,13 +11,14 @@ from ...operators.collective import Array, InputError
 from .. import netcdf
 from ..files import is_fill
 from ..table import Table, parse_table
-from .flags import rejected_unless
+from .flags import rejected_unless, require_no_flags, variable_rejections
 from .record import Observations, observations_of
 
 log = logging.getLogger(__name__)
 ALIASES = {
     **dict.fromkeys(["datetime", "date_time", "timestamp"], "time"),
     "station": "site",
+    "qcflag": "flag",
     "latitude": "lat",
     "longitude": "lon",
 }
@@ -56,6 +57,8 @@ def read_csv(path: Path, text: str, section: ObservationsSection) -> Observation
     if section.good_flags is not None and "flag" in table.columns:
         given["rejected"] = rejected_unless(np.array(table.columns["flag"]), section.good_flags)
         used.add("flag")
+    else:
+        require_no_flags(section.good_flags)
     if ignored := [column for column in table.columns if column not in used]:
         log.info("%s: these columns are not used: %s.", path.name, ", ".join(ignored))
     return observations_of(value, table.units.get(name), site=table.columns.get("site"), **given)
@@ -69,6 +72,9 @@ def read_netcdf(path: Path, dataset: Any, section: ObservationsSection) -> Obser
     value = netcdf.filled(variable[:])
     _require(np.isfinite(value) & ~is_fill(value), value, variable.name, "a real measurement")
     given = described_rows(dataset, variable, section)
+    if section.good_flags is not None:
+        flags = netcdf.find_variable(dataset, ["flag", "qcflag"])
+        given["rejected"] = variable_rejections(flags, section.good_flags)
     if (sigma := netcdf.column(dataset, ["sigma"])) is not None:
         _require(sigma > 0, sigma, "sigma", "positive")
     return observations_of(value, netcdf.attribute(variable, "units"), sigma=sigma, **given)
@@ -87,6 +93,7 @@ def described_rows(dataset: Any, variable: Any, section: ObservationsSection) ->
         if site is None
         else netcdf.texts(site),
         "inlet": netcdf.inlet_height(dataset) if inlet is None else inlet,
+        "species": netcdf.attribute(dataset, "species", "dataset_parameter"),
         "background": netcdf.column(dataset, [section.background_column]),
     }
     for key, name in (("lat", "latitude"), ("lon", "longitude")):

@@ -34,6 +34,7 @@ class Observations:
     background: Array
     rejected: Array  # why the file itself disowns the row
     units: str | None
+    species: str | None = None
 
     def __len__(self) -> int:
         return len(self.value)
@@ -45,17 +46,24 @@ class Observations:
         return replace(self, **{name: array[rows] for name, array in self.arrays().items()})
 
 
-def observations_of(value: Array, units: str | None, **given: Any) -> Observations:
+def observations_of(
+    value: Array, units: str | None, species: str | None = None, **given: Any
+) -> Observations:
     columns = {}
     for name, blank in BLANKS.items():
         column = np.asarray(blank if given.get(name) is None else given[name])
         column = column.astype(float) if isinstance(blank, float) else column
         columns[name] = np.broadcast_to(column, len(value)).copy()
-    return Observations(value=value.astype(float), units=units, **columns)
+    return Observations(
+        value=value.astype(float), units=units, species=species and species.upper(), **columns
+    )
 
 
 def joined(parts: Sequence[Observations], units: str | None) -> Observations:
+    species = next((part.species for part in parts if part.species), None)
     columns = [part.arrays() for part in parts]
     return Observations(
-        units=units, **{n: np.concatenate([c[n] for c in columns]) for n in columns[0]}
+        units=units,
+        species=species,
+        **{n: np.concatenate([c[n] for c in columns]) for n in columns[0]},
     )
