@@ -7,6 +7,7 @@ the unknowns that the observations see best. Dense algebra, not the solver, give
 
 import argparse
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import netCDF4
@@ -14,11 +15,15 @@ import numpy as np
 from mpi4py import MPI
 from scipy import linalg, ndimage, sparse
 from scipy.spatial.distance import cdist
+from scipy.special import ndtr
 
 import fggk_mpi as fggk
 from fggk_mpi.cases.catalogue import write_case
 from fggk_mpi.cases.continent import north_america
+from fggk_mpi.cases.files import write_slice
 from fggk_mpi.cases.options import CaseOptions
+from fggk_mpi.cases.puffs import Puffs
+from fggk_mpi.cases.satellite import Soundings
 from fggk_mpi.operators import Kernel
 from fggk_mpi.operators.collective import Array, on_root
 from fggk_mpi.operators.factors import correlation_of_chord, unit_vectors
@@ -32,6 +37,7 @@ RUNS = {"map": {"solver.nonnegative": True}, "sdhybr": {}, "genhybr": {}}
 
 class Truths:
     def __init__(self, folder: Path) -> None:
+        self._seen: dict[float, tuple] = {}
         self.A = A = read_transport(folder).tocsc()
         points, lag = (
             unit_vectors(GRID.lat, GRID.lon),
@@ -40,13 +46,38 @@ class Truths:
         space = correlation_of_chord(Kernel("spherical", 555.42), cdist(points, points))
         time = Kernel("spherical", 9.854)(lag / 8) * (lag % 8 == 0)
         self.roots = np.linalg.cholesky(time), np.linalg.cholesky(space)
+        psi, near = NOISE**2 * np.eye(OBSERVATIONS), space
         slices = [A[:, step * GRID.size : (step + 1) * GRID.size].tocsr() for step in range(STEPS)]
-        psi, near = NOISE**2 * np.eye(OBSERVATIONS), sparse.csr_matrix(space)
         for step, block in enumerate(slices):
             mixed = sum(time[step, other] * slices[other] for other in np.flatnonzero(time[step]))
-            psi += SIGMA**2 * (block @ (mixed @ near).T.toarray())
+            rows = np.flatnonzero(np.diff(block.indptr))
+            psi[:, rows] += SIGMA**2 * (mixed @ np.ascontiguousarray((block[rows] @ near).T))
         self.precision = linalg.inv(psi)
         self.sensitivity = np.sqrt(np.ravel(A.power(2).sum(axis=0)))
+
+    def seen(self, share: float) -> tuple[Array, sparse.csc_matrix, Array]:
+        """The best-seen unknowns, their columns, and their standard errors."""
+        if share not in self._seen:
+            index = np.flatnonzero(self.sensitivity >= np.quantile(self.sensitivity, 1 - share))
+            parts = (self.A[:, part].T for part in np.array_split(index, len(index) // 2000 + 1))
+            squares = [np.ravel(part.multiply(part @ self.precision).sum(axis=1)) for part in parts]
+            self._seen[share] = index, self.A[:, index], np.concatenate(squares) ** -0.5
+        return self._seen[share]
+
+    def ideal(self, share: float, flux: Array, planted: Array, values: Array) -> Array:
+        """Each event's best place for one who is told all the other events, and the recipe."""
+        index, columns, errors = self.seen(share)
+        step, cell = np.divmod(index, GRID.size)
+        places, rows = np.column_stack([step, GRID.lat[cell], GRID.lon[cell]]), []
+        for one in planted:
+            others = planted[planted != one]
+            left = values - self.A[:, others] @ flux[others]
+            z = (self.precision @ left) @ columns * errors
+            odds = z**2 / 2 + np.log(ndtr(z - 8) - ndtr(z - 20) + 1e-300)
+            best = np.argsort(-odds)[:500]
+            close = np.all(np.abs(places[best, None] - places[best]) <= (1, 2, 2), axis=2)
+            rows.append(places[best[np.argmax(close @ np.exp(odds[best] - odds.max()))]])
+        return np.array(rows)
 
     def draw(self, seed: int, share: float) -> tuple[Array, Array, Array]:
         """The flux, the events' indices, and the observations."""
@@ -54,11 +85,10 @@ class Truths:
         flux = np.ravel(
             SIGMA * self.roots[0] @ rng.normal(size=(STEPS, GRID.size)) @ self.roots[1].T
         )
-        seen = np.flatnonzero(self.sensitivity >= np.quantile(self.sensitivity, 1 - share))
-        planted = rng.choice(seen, EVENTS, replace=False)
-        columns = self.A[:, planted].toarray()
-        errors = np.einsum("ij,ij->j", columns, self.precision @ columns) ** -0.5
-        flux[planted] += rng.uniform(8, 20, EVENTS) * errors
+        index, _, errors = self.seen(share)
+        chosen = rng.choice(len(index), EVENTS, replace=False)
+        planted = index[chosen]
+        flux[planted] += rng.uniform(8, 20, EVENTS) * errors[chosen]
         return flux, planted, self.A @ flux + NOISE * rng.normal(size=OBSERVATIONS)
 
 
@@ -84,39 +114,59 @@ def score(rows: Array, planted: Array) -> tuple[int, int, int]:
     return int(close.any(axis=0).sum()), int(np.sum(~close.any(axis=1))), len(rows)
 
 
+def write_towers(folder: Path) -> None:
+    """The same air, sampled at the end of every step by towers scattered over the continent."""
+    towers = np.random.default_rng(0).choice(GRID.size, OBSERVATIONS // STEPS + 1, replace=False)
+    step, tower = np.divmod(np.arange(OBSERVATIONS), len(towers))
+    puffs = Puffs(
+        GRID, Soundings(3.0 * step + 2.99, GRID.lat[towers[tower]], GRID.lon[towers[tower]])
+    )
+    for index in range(STEPS):
+        write_slice(folder, index, puffs.slice(index))
+
+
+def assess(
+    folder: Path, truths: Truths, share: float, seed: int, methods: list[str]
+) -> dict[str, tuple]:
+    comm, scores = MPI.COMM_WORLD, {}
+    flux, planted, values = on_root(comm, lambda: truths.draw(seed, share))
+    on_root(comm, lambda: np.savetxt(folder / "obs.csv", values, header="value", comments=""))
+    given = {"observations.sigma": NOISE, "prior.sigma": SIGMA, "truth": None}
+    for method in methods:
+        overrides = given | RUNS[method] | {"solver.method": method}
+        result = fggk.run(folder / "config.toml", overrides=overrides, quiet=True)
+        error = np.linalg.norm(fggk.gather(result.total) - flux) / np.linalg.norm(flux)
+        result.destroy()
+        scores[method] = (*score(reported(folder / "result.nc", method), planted), error)
+    ideal = on_root(comm, lambda: truths.ideal(share, flux, planted, values))
+    return scores | {"ideal observer": (*score(ideal, planted), np.nan)}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--shares", type=float, nargs="+", default=[0.02, 0.1])
+    parser.add_argument("--networks", nargs="+", default=["satellite", "towers"])
+    parser.add_argument("--share", type=float, default=0.02, help="of unknowns that may be planted")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--methods", nargs="+", default=list(RUNS))
     arguments, comm = parser.parse_args(), MPI.COMM_WORLD
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(comm.bcast(scratch))
-        write_case("oco2", folder, CaseOptions(steps=STEPS, observations=OBSERVATIONS), comm)
-        truths = Truths(folder) if comm.rank == 0 else None
-        given = {"observations.sigma": NOISE, "prior.sigma": SIGMA, "truth": None}
-        for share in arguments.shares:
-            scores: dict[str, list] = {method: [] for method in arguments.methods}
-            for seed in range(arguments.seeds):
-                flux, planted, values = on_root(comm, lambda: truths.draw(seed, share))  # noqa: B023
-                if comm.rank == 0:
-                    np.savetxt(folder / "obs.csv", values, header="value", comments="")
-                for method, runs in scores.items():
-                    overrides = given | RUNS[method] | {"solver.method": method}
-                    result = fggk.run(folder / "config.toml", overrides=overrides, quiet=True)
-                    error = np.linalg.norm(fggk.gather(result.total) - flux) / np.linalg.norm(flux)
-                    result.destroy()
-                    if comm.rank == 0:
-                        runs.append(
-                            (*score(reported(folder / "result.nc", method), planted), error)
-                        )
-            for method, runs in scores.items() if comm.rank == 0 else ():
-                found, false, rows, error = np.sum(runs, axis=0)
-                print(
-                    f"best-seen {share:.0%}, {method}: found {found:.0f} of {EVENTS * len(runs)}, "
-                    f"{false:.0f} of {rows:.0f} rows false, flux error {error / len(runs):.3f}",
-                    flush=True,
-                )
+    for network in arguments.networks:
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = Path(comm.bcast(scratch))
+            write_case("oco2", folder, CaseOptions(steps=STEPS, observations=OBSERVATIONS), comm)
+            if network == "towers":
+                on_root(comm, partial(write_towers, folder))
+            truths = Truths(folder) if comm.rank == 0 else None
+            runs = [
+                assess(folder, truths, arguments.share, seed, arguments.methods)
+                for seed in range(arguments.seeds)
+            ]
+        for method in runs[0] if comm.rank == 0 else ():
+            found, false, rows, error = np.sum([run[method] for run in runs], axis=0)
+            print(
+                f"{network}, {method}: found {found:.0f} of {EVENTS * len(runs)}, "
+                f"{false:.0f} of {rows:.0f} rows false, flux error {error / len(runs):.3f}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

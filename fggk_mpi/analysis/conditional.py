@@ -39,7 +39,12 @@ class Conditional:
         self._refit()
 
     def remove(self, index: int) -> None:
-        kept = np.delete(np.arange(len(self.sizes)), index)
+        self._keep(np.delete(np.arange(len(self.sizes)), index))
+
+    def send_to_end(self, index: int) -> None:
+        self._keep(np.append(np.delete(np.arange(len(self.sizes)), index), index))
+
+    def _keep(self, kept: Array) -> None:
         self.shapes, self._signals, self._solved = (
             part[kept] for part in (self.shapes, self._signals, self._solved)
         )
@@ -56,6 +61,10 @@ class Conditional:
     @property
     def errors(self) -> Array:
         return np.sqrt(np.abs(np.diag(self.covariance)))
+
+    @property
+    def z(self) -> Array:
+        return self.sizes / self.errors
 
     def pull(self, without: int | None = None) -> Array:
         """A^T Psi^-1 times what the anomalies, or all but one of them, leave of the data."""

@@ -10,7 +10,8 @@ from ..solver.evidence import deepen, degrees_of_freedom
 from ..solver.exact_map import ExactMap
 from ..solver.posed import Posed
 from .conditional import Conditional
-from .events import Event, clusters_of, describe_events, fit_events
+from .events import Event, describe_events
+from .search import EventSearch
 from .uncertainty import Pointwise, Totals, extra_errors, pointwise, regional_totals
 
 log = logging.getLogger(__name__)
@@ -43,8 +44,8 @@ def analyse(
             parameters.atoms,
             parameters.null,
         )
-        clusters = clusters_of(problem.space.grid, atoms, solver.numbers, solver.weights)
-        clusters = fit_events(fit, atoms, clusters, null, settings.false_alarm)
+        search = EventSearch(fit, problem.space.grid, atoms, null, settings.false_alarm)
+        clusters = search.run(solver.numbers, solver.weights)
         events, given = describe_events(problem, fit, atoms, clusters, null), problem.mean
         condition = "conditional on the places and times of the events found, but not their sizes"
     else:

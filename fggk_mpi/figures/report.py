@@ -88,8 +88,9 @@ def _events(stored: StoredResult) -> Iterator[str]:
     yield _tag(
         "p",
         f"Events found: {count}, at a false-alarm level of {level:.3g}. Sizes are refitted, with "
-        "one standard error. The p-value allows for having searched every cell and step. On the "
-        "map, black circles are sources and green ones sinks.",
+        "one standard error. The p-value allows for having searched every cell and step. The last "
+        "column is the chance that the source is within two cells and one step. On the map, "
+        "black circles are sources and green ones sinks.",
     )
     if count:
         rate, mass = (
@@ -108,9 +109,11 @@ def _events(stored: StoredResult) -> Iterator[str]:
             z,
             np.where(p < 1e-6, "< 1e-06", np.char.mod("%.2g", p)),
         )
+        sure = [f"{c:.0%}" if c == c else "-" for c in stored.values("event_location_confidence")]
         sizes = [f"{name.title()} ({stored.units(f'event_{name}')})" for name in ("rate", "mass")]
         yield _table(
-            ["Event", "Lat", "Lon", "Start", "End", *sizes, "z", "p"], zip(*columns, strict=True)
+            ["Event", "Lat", "Lon", "Start", "End", *sizes, "z", "p", "Place right"],
+            zip(*columns, sure, strict=True),
         )
 
 

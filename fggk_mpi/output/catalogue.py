@@ -32,6 +32,7 @@ def write_catalogue(result: Path, events: Sequence[Event], units: dict[str, str]
         | units
         for number, event in enumerate(events, 1)
     ]
+    rows = [{key: None if value != value else value for key, value in row.items()} for row in rows]
     table, geojson = catalogue_paths(result)
     with replacing(table) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)

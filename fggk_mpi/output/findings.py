@@ -32,6 +32,7 @@ EVENTS = {
     "mass_error": "standard error of the amount",
     "z": "size in standard errors",
     "p_value": "chance of so large a z anywhere, if there were no anomaly",
+    "location_confidence": "chance that a point source is within two cells and one step",
 }
 
 

@@ -18,7 +18,7 @@ from .system import System
 
 PROBES = 8
 EXACT_UP_TO = 500  # observations, for which the basis is simply made complete
-LARGEST_BASIS = 960
+LARGEST_BASIS = 640
 MOST_STEPS = 5000
 
 
@@ -128,6 +128,13 @@ class Innovation:
     def null_draw(self, mu: float, seed: tuple[int, ...]) -> Array:
         """What `solve` gives for data with no anomaly. A truncated basis errs on the large side."""
         return self._approximate_power(self.noise_draw(seed), mu, -0.5)
+
+    def excess_of_draws(self, x: Array, mu: float) -> float:
+        """The factor by which `null_draw` overstates the standard deviation along x."""
+        drawn, exact = total(
+            self._comm, [x @ self._approximate_power(x, mu, -1), x @ self.solve(x, mu, 1e-2)]
+        )
+        return float(np.sqrt(drawn / exact)) if exact > 0 else 1.0
 
     def solve(self, b: Array, mu: float, tolerance: float) -> Array:
         """(I + K / mu)^-1 b by conjugate gradients, until the residual is `tolerance` of that."""

@@ -1,0 +1,168 @@
+"""Which events the data support.
+
+The MAP estimate has one threshold for all cells, so it misses events where the observations are
+less sensitive, and moves others towards where they are more so. Its clusters are therefore only
+the start. Each event is moved to where it is most probable, and what is left of the data is
+searched in standard errors until nothing significant remains.
+"""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
+
+from ..operators.collective import Array
+from ..operators.factors import unit_vectors
+from ..problem.grid import Grid
+from ..solver.atoms import Atoms
+from ..solver.false_alarms import Null
+from .conditional import Conditional
+
+log = logging.getLogger(__name__)
+MOST_EVENTS, MOST_ATOMS = 300, 5000
+RARITY = 2.0  # a source twice as large is taken to be 2^RARITY times as rare
+PER_ATOM = 6.0  # the gain in chi-square for which an event keeps a further atom
+RIVALS = 2000  # atoms weighed as the place of an event
+PATIENCE = 2  # proposals that may prove insignificant
+
+
+@dataclass(frozen=True)
+class Cluster:
+    numbers: Array  # of its atoms
+    weights: Array
+    confidence: float = 1.0  # that the source is within two cells and one step of the atoms
+
+
+def cells_apart(grid: Grid, cells: Array, others: Array) -> Array:
+    """For scattered cells, one cell is 1.5 times the distance to the nearest neighbour."""
+    if lattice := grid.lattice:
+        places = np.column_stack([lattice.row, lattice.column])
+        return cdist(places[cells], places[others], "chebyshev")
+    points = unit_vectors(grid.lat, grid.lon)
+    mine, theirs = (1.5 * cKDTree(points).query(points[c], k=2)[0][:, 1] for c in (cells, others))
+    return cdist(points[cells], points[others]) / np.maximum(mine[:, None], theirs)
+
+
+def clusters_of(grid: Grid, atoms: Atoms, numbers: Array, weights: Array) -> list[Cluster]:
+    """Atoms of one sign that touch in space and time, the largest clusters first."""
+    order = np.argsort(-np.abs(weights), kind="stable")[:MOST_ATOMS]
+    chosen, sizes = numbers[order], weights[order]
+    if not len(chosen):
+        return []
+    cell, first, length = atoms.describe(chosen)
+    linked = (cells_apart(grid, cell, cell) <= 1) & (np.outer(sizes, sizes) > 0)
+    linked &= (first <= (first + length)[:, None]) & (first[:, None] <= first + length)
+    count, label = connected_components(linked, directed=False)
+    return [Cluster(chosen[label == i], sizes[label == i]) for i in range(min(count, MOST_EVENTS))]
+
+
+class EventSearch:
+    """Keeps `clusters` in step with the shapes of `fit`. Collective."""
+
+    def __init__(
+        self, fit: Conditional, grid: Grid, atoms: Atoms, null: Null, level: float
+    ) -> None:
+        self._fit, self._grid, self._atoms, self._null, self._level = fit, grid, atoms, null, level
+        self._log_prior = RARITY * np.log(np.where(np.isinf(null.spread), 1e-300, null.spread))
+        self.clusters: list[Cluster] = []
+
+    def run(self, numbers: Array, weights: Array) -> list[Cluster]:
+        for cluster in clusters_of(self._grid, self._atoms, numbers, weights):
+            self._add(cluster)
+        for _ in range(2):
+            self._prune()
+            for _ in range(len(self.clusters)):
+                self._relocate_first()
+            self._prune()
+            self._extend()
+        self._merge()
+        self._prune()
+        if len(self.clusters) >= MOST_EVENTS:
+            log.warning("The catalogue stops at %d events; check the noise.", MOST_EVENTS)
+        return self.clusters
+
+    def _add(self, cluster: Cluster) -> None:
+        self.clusters.append(cluster)
+        self._fit.add(cluster.weights @ self._atoms.shapes(cluster.numbers))
+
+    def _remove(self, index: int) -> None:
+        del self.clusters[index]
+        self._fit.remove(index)
+
+    def _is_significant(self, index: int) -> bool:
+        z = self._fit.z[index]
+        return bool(z > 0 and self._null.p_value(z) <= self._level)
+
+    def _prune(self) -> None:
+        while self.clusters and not self._is_significant(weakest := int(np.argmin(self._fit.z))):
+            self._remove(weakest)
+
+    def _most_probable(self, without: int | None, refused: list[int]) -> Cluster | None:
+        atoms, fit = self._atoms, self._fit
+        z = atoms.overlaps(fit.pull(without)) * fit.scales.noise**2 / self._null.spread
+        strength = np.maximum(atoms.strength(z), 0)
+        # A new event is sought near the strongest signal; prior odds only say where exactly.
+        strong = strength > 0.7 * atoms.largest(strength)
+        odds = np.where(strong, strength**2 / 2 + self._log_prior, -np.inf)
+        rivals = atoms.best(odds, RIVALS, -np.inf)
+        if not len(rivals := rivals[~np.isin(rivals, refused)]):
+            return None
+        chances = np.exp((values := atoms.values_at(odds, rivals)) - values[0])
+        sign = np.sign(atoms.values_at(z, rivals[:1]))
+        return Cluster(
+            rivals[:1], sign, float(chances @ self._near(rivals, rivals[:1]) / chances.sum())
+        )
+
+    def _near(self, numbers: Array, others: Array) -> Array:
+        (cell, first, length), (their_cell, start, span) = map(
+            self._atoms.describe, (numbers, others)
+        )
+        in_time = (first[:, None] <= start + span) & (start <= (first + length)[:, None])
+        return np.any(in_time & (cells_apart(self._grid, cell, their_cell) <= 2), axis=1)
+
+    def _relocate_first(self) -> None:
+        """The first cluster goes to the end of the list, as it is or as its best single atom."""
+        old, fit = self.clusters[0], self._fit
+        new = self._most_probable(0, [])
+        if new is None or np.array_equal(new.numbers, old.numbers):
+            self.clusters.append(Cluster(old.numbers, old.weights, (new or old).confidence))
+            fit.send_to_end(0)
+            del self.clusters[0]
+            return
+        before = fit.z[0] ** 2
+        self._remove(0)
+        self._add(new)
+        extended = before - fit.z[-1] ** 2 > PER_ATOM * len(old.numbers)
+        if extended or not self._is_significant(-1):
+            self._remove(-1)
+            nearby = self._near(new.numbers, old.numbers)[0]
+            self._add(Cluster(old.numbers, old.weights, new.confidence if nearby else np.nan))
+
+    def _extend(self) -> None:
+        refused: list[int] = []
+        while len(refused) < PATIENCE and len(self.clusters) < MOST_EVENTS:
+            if (new := self._most_probable(None, refused)) is None:
+                return
+            self._add(new)
+            if not self._is_significant(-1):
+                self._remove(-1)
+                refused.append(new.numbers[0])
+
+    def _merge(self) -> None:
+        if not self.clusters:
+            return
+        parts = list(zip(self.clusters, self._fit.sizes, strict=True))
+        numbers = np.concatenate([cluster.numbers for cluster, _ in parts])
+        weights = np.concatenate([cluster.weights * size for cluster, size in parts])
+        for merged in clusters_of(self._grid, self._atoms, numbers, weights):
+            members = [
+                i for i, c in enumerate(self.clusters) if np.isin(c.numbers, merged.numbers).all()
+            ]
+            if len(members) > 1:
+                confidence = np.fmax.reduce([self.clusters[i].confidence for i in members])
+                for index in reversed(members):
+                    self._remove(index)
+                self._add(Cluster(merged.numbers, merged.weights, float(confidence)))
