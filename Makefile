@@ -7,7 +7,7 @@ RANKS ?= $(shell n=$$(lscpu -p=socket,core 2>/dev/null | grep -v '^\#' | sort -u
 MPIEXEC = $(if $(wildcard $(BIN)/mpiexec),$(BIN)/mpiexec,mpiexec)
 PARALLEL = $(MPIEXEC) -n $(RANKS)
 
-.PHONY: setup demo paper test lint bench clean
+.PHONY: setup demo paper validate test test-slurm lint bench clean
 
 setup: $(READY)
 
@@ -16,15 +16,25 @@ $(READY): setup.py operators/_kernels.c scripts/setup.sh
 	touch "$@"
 
 demo: setup
-	$(PARALLEL) $(BIN)/fggk example oco2 demo
+	$(PARALLEL) $(BIN)/fggk example oco2 demo --large-fires 6
 	$(PARALLEL) $(BIN)/fggk run demo/config.toml
 	$(BIN)/fggk plot demo/result.nc
+	$(PARALLEL) $(BIN)/fggk run demo/config.toml --set output.file=events.nc \
+		--set solver.method=map --set solver.nonnegative=true --set 'solver.durations=[20]'
+	$(BIN)/fggk report demo/events.nc
 
 paper: setup
 	OPENBLAS_NUM_THREADS=1 $(PARALLEL) $(BIN)/python -m mpi4py -m benchmarks.paper paper
 
+validate: setup
+	OPENBLAS_NUM_THREADS=1 $(PARALLEL) $(BIN)/python -m mpi4py -m benchmarks.calibration
+	OPENBLAS_NUM_THREADS=1 $(PARALLEL) $(BIN)/python -m mpi4py -m benchmarks.planted
+
 test: setup
 	$(BIN)/python -m pytest
+
+test-slurm: setup
+	bash scripts/slurm_test.sh $(VENV)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -54,7 +54,6 @@ def worker(task: str, folder: Path, count: int) -> None:
 
     from fggk_mpi import units
     from fggk_mpi.config.load import load_config
-    from fggk_mpi.operators.tiles import entry_count
     from fggk_mpi.problem.measurements import load_observations
     from fggk_mpi.problem.problem import load_transport
     from fggk_mpi.runtime import peak_memory
@@ -67,7 +66,7 @@ def worker(task: str, folder: Path, count: int) -> None:
     if task == "assemble":
         config = load_config(folder / "config.toml").config
         found = comm.bcast(load_observations(config) if comm.rank == 0 else None)
-        entries = entry_count(load_transport(config, found, comm).tiles)
+        entries = load_transport(config, found, comm).nonzeros
     for index in range(comm.rank, count, comm.size) if task != "assemble" else ():
         if task == "write":
             write_footprint(paths[index], index)

@@ -5,17 +5,29 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import operators
-    from .operators.collective import InputError
+    from .operators.collective import InputError, ModelError
     from .operators.layout import gather
     from .pipeline import run
+    from .restart.signals import Interrupted
     from .solver.result import Result
     from .solver.solve import solve
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Result", "gather", "operators", "run", "solve"]
+__all__ = [
+    "InputError",
+    "Interrupted",
+    "ModelError",
+    "Result",
+    "gather",
+    "operators",
+    "run",
+    "solve",
+]
 
 _HOMES = {
     "InputError": ".operators.collective",
+    "Interrupted": ".restart.signals",
+    "ModelError": ".operators.collective",
     "Result": ".solver.result",
     "gather": ".operators.layout",
     "run": ".pipeline",

@@ -2,14 +2,14 @@
 
 import argparse
 import io
-import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
 from . import __version__
-from .launch import THREAD_VARIABLES, launched_as, user_chose_threads
+from .launch import launched_as, use_one_thread
+from .restart import signals
 
 STEP_HELP = "map this step (from 1), not the mean over time"
 CASES = ("case1", "case2", "case3", "oco2")
@@ -39,8 +39,22 @@ def _parser() -> _Parser:
     parser = _Parser(prog="fggk", description="Estimate smooth and sparse surface fluxes.")
     parser.add_argument("--version", action="version", version=f"fggk-mpi {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    _add_configured(commands, "run", "run an inversion")
-    _add_configured(commands, "check", "read and validate everything, without solving")
+    run = _add_configured(commands, "run", "run an inversion, or resume one")
+    run.add_argument("--restart", action="store_true", help="discard any checkpoint")
+    check = _add_configured(commands, "check", "read and validate everything, without solving")
+    check.add_argument("--no-model-tests", action="store_true", help="of an external model")
+    commands.add_parser("doctor", help="report on MPI, PETSc, BLAS and HDF5")
+
+    job = _add_configured(commands, "job", "write a SLURM script, and perhaps submit it")
+    job.add_argument("--nodes", type=int, default=1)
+    job.add_argument("--tasks-per-node", type=int, default=2)
+    job.add_argument("--time", default="01:00:00", metavar="[D-]HH:MM:SS")
+    job.add_argument("--partition")
+    job.add_argument("--account")
+    job.add_argument("--launcher", help="such as 'srun --mpi=pmi2'; default: mpiexec")
+    job.add_argument("--requeue", action="store_true", help="until the run is done")
+    job.add_argument("--out", type=Path, metavar="SCRIPT", help="default: beside CONFIG")
+    job.add_argument("--submit", action="store_true")
 
     compare = _add_configured(commands, "compare", "run several methods and rules on one problem")
     compare.add_argument("--methods", nargs="+", default=["sdhybr", "genhybr", "fhybr"])
@@ -55,6 +69,7 @@ def _parser() -> _Parser:
     example.add_argument("--steps", type=int, help="number of time steps")
     example.add_argument("--observations", type=int, help="number of observations")
     example.add_argument("--resolution", type=float, help="cell size in degrees")
+    example.add_argument("--large-fires", type=int, default=0, help="oco2: add detectable fires")
     example.add_argument("--seed", type=int, default=0, help="of the truth and the noise")
 
     plot = commands.add_parser("plot", help="draw figures from a result file")
@@ -69,13 +84,14 @@ def _parser() -> _Parser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    if not user_chose_threads():  # must precede NumPy, which starts its threads as it loads
-        os.environ.update(dict.fromkeys(THREAD_VARIABLES[1:], "1"))
+    use_one_thread()
     if isinstance(sys.stdout, io.TextIOWrapper):  # batch jobs often have an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     if launched_as()[1] > 0 and {"-h", "--help", "--version"} & set(argv or sys.argv):
         return 0
     arguments = _parser().parse_args(argv)
+    if arguments.command == "run":
+        signals.listen()  # a signal during start-up is heeded at the first safe point
     from . import commands
     from .exits import exit_status
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from mpi4py import MPI
 
-from .operators.collective import on_root
+from .operators.collective import InputError, on_root
 from .runtime import managed_run
 
 WORLD = MPI.COMM_WORLD
@@ -18,13 +18,42 @@ def _say(text: str) -> None:
 def run(arguments: Namespace) -> None:
     from . import pipeline
 
-    pipeline.run(arguments.config, overrides=arguments.set).destroy()
+    pipeline.run(arguments.config, overrides=arguments.set, restart=arguments.restart).destroy()
 
 
 def check(arguments: Namespace) -> None:
     from . import pipeline
 
-    pipeline.check(arguments.config, arguments.set)
+    pipeline.check(arguments.config, arguments.set, not arguments.no_model_tests)
+
+
+def doctor(_: Namespace) -> None:
+    from .cluster.doctor import examine
+
+    lines, faults = examine(WORLD)
+    _say("\n".join(lines))
+    if faults := WORLD.bcast(faults):
+        raise InputError("\n".join(faults))
+    _say("No faults found.")
+
+
+def job(arguments: Namespace) -> None:
+    from .analysis.preflight import memory_needs
+    from .cluster.job import JobOptions, job_script, submit, write_script
+    from .pipeline import opened
+    from .validation import validate
+
+    given = {name: getattr(arguments, name) for name in JobOptions.model_fields}
+    options, path = (
+        validate(JobOptions, given, "fggk job"),
+        arguments.out or arguments.config.with_suffix(".sbatch"),
+    )
+    with opened(arguments.config, arguments.set, WORLD, True) as (loaded, problem, _):
+        script = job_script(
+            arguments.config, arguments.set, options, *memory_needs(problem, loaded.config.solver)
+        )
+    on_root(WORLD, lambda: write_script(path, script))
+    _say(on_root(WORLD, lambda: submit(path)) if arguments.submit else f"Wrote {path}")
 
 
 def compare(arguments: Namespace) -> None:

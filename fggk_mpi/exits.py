@@ -8,8 +8,9 @@ from collections.abc import Callable
 from mpi4py import MPI
 
 from .launch import launched_as, launcher_mismatch
-from .operators.collective import InputError, RankError
+from .operators.collective import InputError, ModelError, RankError
 from .output.atomic import OutputError
+from .restart.signals import Interrupted
 
 PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
 _MEETING = MPI.COMM_WORLD.Dup()  # apart from whatever exchange the failure interrupted
@@ -20,7 +21,9 @@ def exit_status(command: Callable[[], None]) -> int:
         command()
     except InputError as error:
         return end_together(2, f"fggk: {error}")
-    except OutputError as error:
+    except Interrupted as error:
+        return end_together(75, f"fggk: {error}")
+    except (OutputError, ModelError) as error:
         return end_together(1, f"fggk: {error}")
     except RankError:
         return end_together(1, None)

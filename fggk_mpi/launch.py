@@ -17,6 +17,38 @@ LAUNCHER_VARIABLES = (
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 INDEPENDENT = "FGGK_INDEPENDENT_TASKS"
+# What a launcher tells its own ranks would mislead an MPI program that one of them starts.
+LAUNCHER_PREFIXES = (
+    "OMPI_",
+    "PMI_",
+    "PMIX_",
+    "ORTE_",
+    "PRTE_",
+    "OPAL_",
+    "HYDRA_",
+    "HYDI_",
+    "MPI_LOCAL",
+)
+PERMISSIONS = ("OMPI_ALLOW_", "OMPI_MCA_rmaps_", "PRTE_MCA_rmaps_", "OPAL_PREFIX")
+_set_by_us: list[str] = []
+
+
+def use_one_thread() -> None:
+    """Must precede NumPy, which starts its threads as it loads."""
+    if not user_chose_threads():
+        _set_by_us.extend(THREAD_VARIABLES[1:])
+        os.environ.update(dict.fromkeys(_set_by_us, "1"))
+
+
+def program_environment() -> dict[str, str]:
+    """The environment as the user had it, for a program that we start."""
+    launched = any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "PMI_RANK", "PMIX_RANK"))
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if name not in _set_by_us
+        and (not launched or not name.startswith(LAUNCHER_PREFIXES) or name.startswith(PERMISSIONS))
+    }
 
 
 def user_chose_threads() -> bool:

@@ -1,8 +1,9 @@
 """From a configuration to a result file."""
 
 import os
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,46 +13,128 @@ from .analysis.outcome import solve_problem
 from .analysis.preflight import describe_prior, warn_of_mistakes
 from .analysis.summary import describe_outcome, describe_problem
 from .config.load import LoadedConfig, Overrides, load_config
-from .operators.collective import InputError, as_comm, on_root
+from .operators.collective import InputError, agreed, as_comm, on_root
 from .output.atomic import require_writable
 from .output.console import Console
 from .output.result_file import write_result
+from .output.run_summary import outcome_facts, write_summary
+from .problem.model_tests import examine_model
 from .problem.problem import Problem, load_problem
 from .readers.files import is_netcdf
 from .readers.netcdf import open_dataset
+from .restart import lock, signals
+from .restart.checkpoint import remove_checkpoints
+from .restart.keeper import Keeper, checkpoint_folder
 from .runtime import managed_run
+from .solver.posed import Callback
 from .solver.result import Result
+from .solver.stopping import Iteration
 
 
 def run(
-    config: str | os.PathLike, *, overrides: Overrides = (), comm: Any = None, quiet: bool = False
+    config: str | os.PathLike,
+    *,
+    overrides: Overrides = (),
+    comm: Any = None,
+    quiet: bool = False,
+    callback: Callback | None = None,
+    restart: bool = False,
 ) -> Result:
     """What `fggk run` does. Call it on all ranks of `comm`.
 
-    `overrides` maps dotted keys to values, as in {"solver.rule": "wgcv"}.
+    `overrides` maps dotted keys to values, as in {"solver.rule": "wgcv"}. `restart` discards any
+    checkpoint. A run that is stopped early raises `Interrupted`.
     """
-    with opened(config, overrides, as_comm(comm), quiet) as (loaded, problem, console):
-        settings, path = loaded.config.solver, loaded.config.output.file
-        with console.progress(settings.max_iterations) as progress:
-            outcome = solve_problem(problem, settings, progress, analysis=loaded.config.analysis)
+    comm, started = as_comm(comm), time.monotonic()
+    with (
+        signals.listening(),
+        _configured(config, overrides, comm, quiet) as (loaded, console),
+        ExitStack() as held,
+    ):
+        output = loaded.config.output.file
+        with agreed(comm):
+            if comm.rank == 0:
+                held.enter_context(lock.holding(output))
+        facts: dict[str, Any] = {"configuration": str(loaded.path), "ranks": comm.size}
+        status = "failed"
         try:
-            console.say(describe_outcome(outcome))
-            console.show_notes()
-            write_result(path, outcome, loaded, console.notes)
-        except BaseException:
-            outcome.result.destroy()
+            with _problem(loaded, comm, console) as problem:
+                if restart:
+                    on_root(comm, lambda: remove_checkpoints(checkpoint_folder(loaded.config)))
+                keeper = Keeper(problem, loaded.config, started, console.say)
+                result = _solve_and_write(loaded, problem, keeper, console, callback, facts)
+            status = "done"
+            return result
+        except Exception as error:
+            status = "interrupted" if isinstance(error, signals.Interrupted) else "failed"
+            facts["message"] = str(error)
             raise
-        console.say(f"Wrote {path}")
-        return outcome.result
+        finally:
+            if comm.rank == 0:
+                facts |= {"seconds": time.monotonic() - started, "notes": console.notes}
+                write_summary(output, status, facts)
 
 
-def check(config: str | os.PathLike, overrides: Overrides = ()) -> None:
+def _solve_and_write(
+    loaded: LoadedConfig,
+    problem: Problem,
+    keeper: Keeper,
+    console: Console,
+    callback: Callback | None,
+    facts: dict[str, Any],
+) -> Result:
+    config = loaded.config
+    with console.progress(config.solver.max_iterations) as progress:
+
+        def watch(iteration: Iteration) -> None:
+            progress(iteration)
+            if callback:
+                callback(iteration)
+
+        outcome = solve_problem(
+            problem, config.solver, watch, analysis=config.analysis, keeper=keeper
+        )
+    with ExitStack() as on_failure:
+        on_failure.callback(outcome.result.destroy)
+        console.say(describe_outcome(outcome))
+        console.show_notes()
+        write_result(config.output.file, outcome, loaded, console.notes)
+        keeper.finish()
+        on_failure.pop_all()
+    facts |= {"result": str(config.output.file), "resumed_from": keeper.resumed_from}
+    facts |= outcome_facts(outcome)
+    console.say(f"Wrote {config.output.file}")
+    return outcome.result
+
+
+def check(config: str | os.PathLike, overrides: Overrides = (), model_tests: bool = True) -> None:
     with opened(config, overrides, MPI.COMM_WORLD, False) as (loaded, problem, console):
         modelled = problem.modelled(problem.unknown_mean)
         console.say(describe_prior(problem, modelled, loaded.config.solver))
+        if model_tests and problem.model:
+            console.say(examine_model(problem.model, loaded.config.transport.tolerance))
         warnings = sum(note.startswith("Warning") for note in console.notes)
         caution = f", but see the {warnings} warning{'s' * (warnings > 1)} above" * (warnings > 0)
         console.say(f"The configuration is ready to run{caution}.")
+
+
+@contextmanager
+def _configured(
+    config: str | os.PathLike, overrides: Overrides, comm: MPI.Comm, quiet: bool
+) -> Iterator[tuple[LoadedConfig, Console]]:
+    with managed_run(comm), Console(comm, quiet) as console:
+        loaded = on_root(comm, lambda: load_config(Path(config), overrides))
+        on_root(comm, lambda: require_safe_output(loaded.config.output.file))
+        yield loaded, console
+
+
+@contextmanager
+def _problem(loaded: LoadedConfig, comm: MPI.Comm, console: Console) -> Iterator[Problem]:
+    with load_problem(loaded.config, comm) as problem:
+        warn_of_mistakes(problem, problem.modelled(problem.unknown_mean))
+        console.show_notes()
+        console.say(describe_problem(problem))
+        yield problem
 
 
 @contextmanager
@@ -59,14 +142,11 @@ def opened(
     config: str | os.PathLike, overrides: Overrides, comm: MPI.Comm, quiet: bool
 ) -> Iterator[tuple[LoadedConfig, Problem, Console]]:
     """Read and describe a configuration's problem, and free it afterwards."""
-    with managed_run(comm), Console(comm, quiet) as console:
-        loaded = on_root(comm, lambda: load_config(Path(config), overrides))
-        on_root(comm, lambda: require_safe_output(loaded.config.output.file))
-        with load_problem(loaded.config, comm) as problem:
-            warn_of_mistakes(problem, problem.modelled(problem.unknown_mean))
-            console.show_notes()
-            console.say(describe_problem(problem))
-            yield loaded, problem, console
+    with (
+        _configured(config, overrides, comm, quiet) as (loaded, console),
+        _problem(loaded, comm, console) as problem,
+    ):
+        yield loaded, problem, console
 
 
 def require_safe_output(path: Path) -> None:

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from .launch import launcher_mismatch, user_chose_threads
 from .operators.collective import InputError
+from .restart.signals import Interrupted
 
 
 def peak_memory() -> int:
@@ -52,7 +53,8 @@ class _JobEnder:
         if hasattr(error, self.MARK):
             sys.stdout.flush()
             sys.stderr.flush()
-            MPI.COMM_WORLD.Abort(2 if isinstance(error, InputError) else 1)
+            status = 75 if isinstance(error, Interrupted) else 1
+            MPI.COMM_WORLD.Abort(2 if isinstance(error, InputError) else status)
 
 
 def _end_job_if_uncaught(error: Exception) -> None:

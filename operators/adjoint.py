@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
-from .collective import total
+from .collective import Array, total
 from .convert import as_transport, shape_of_operator
 from .layout import Layout
 from .randomness import standard_normal
@@ -39,7 +40,11 @@ def adjoint_test(
         products = as_transport(A, Layout.even(shape_of_operator(A, "A")[1], comm), stack)
         x = standard_normal(products.columns.owned, (seed, 0))
         y = standard_normal(products.rows.owned, (seed, 1))
-        Ax, Aty = products.forward(x), products.adjoint(y)
-        left, right, *squares = total(products.rows.comm, [Ax @ y, x @ Aty, Ax @ Ax, Aty @ Aty])
+        error = adjoint_error(products.rows.comm, x, products.forward(x), y, products.adjoint(y))
+    return AdjointTest(error, tolerance)
+
+
+def adjoint_error(comm: MPI.Comm, x: Array, Ax: Array, y: Array, Aty: Array) -> float:
+    left, right, *squares = total(comm, [Ax @ y, x @ Aty, Ax @ Ax, Aty @ Aty])
     typical = np.sqrt(np.max(squares))
-    return AdjointTest(0.0 if typical == 0 else float(abs(left - right) / typical), tolerance)
+    return 0.0 if typical == 0 else float(abs(left - right) / typical)

@@ -16,6 +16,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the place and the remedy."""
 
 
+class ModelError(RuntimeError):
+    """The user's transport program failed."""
+
+
 class RankError(RuntimeError):
     """Another rank raised an exception."""
 

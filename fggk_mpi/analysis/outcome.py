@@ -11,7 +11,7 @@ from ..config.schema import UncertaintySection
 from ..operators.collective import Array, InputError, total
 from ..operators.layout import Layout
 from ..problem.problem import Problem, observe
-from ..solver.posed import Callback, Inputs, Posed
+from ..solver.posed import Callback, Inputs, Posed, Watcher
 from ..solver.result import Result
 from ..solver.settings import Settings
 from .findings import Findings, analyse
@@ -41,11 +41,12 @@ def solve_problem(
     callback: Callback | None,
     track_error: bool = False,
     analysis: UncertaintySection | None = None,
+    keeper: Watcher | None = None,
 ) -> Outcome:
     with ExitStack() as stack, ExitStack() as on_failure:
         inputs = _inputs(problem, settings, track_error, stack)
         posed = Posed(inputs, settings, problem.space.comm, stack)
-        result = posed.solve(callback)
+        result = posed.solve(callback, keeper)
         on_failure.callback(result.destroy)
         outcome = _as_fluxes(problem, result)
         if analysis:

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from ..operators.collective import Array
 from ..problem.problem import Problem
 from ..runtime import peak_memory
+from ..solver.memory import solver_bytes
 from ..solver.settings import Settings
 from .outcome import rmse
 from .summary import describe_fit
@@ -15,8 +16,7 @@ from .totals import describe_total
 
 log = logging.getLogger(__name__)
 SUSPICIOUS = 30  # times too large or small; most mistakes in units are a factor of 1000
-BASES = {"sdhybr": 3, "stacked": 3, "genhybr": 2, "fhybr": 2, "alternating": 2, "mm": 0, "map": 4}
-WORK_VECTORS = 16
+ENTRY_BYTES, INTERPRETER_BYTES = 6, 1.5e8
 
 
 def warn_of_mistakes(problem: Problem, modelled: Array) -> None:
@@ -64,27 +64,22 @@ def site_table(problem: Problem, modelled: Array) -> str:
     return "\n".join(lines)
 
 
-def memory_per_rank(problem: Problem, settings: Settings) -> float:
-    """Bytes: what the largest rank holds now, plus what the solver will add."""
-    steps = (
-        settings.inner_iterations if settings.method == "alternating" else settings.max_iterations
-    )
-    vectors = (BASES[settings.method] + (settings.rule == "optimal")) * steps + WORK_VECTORS
-    comm = problem.space.comm
-    added = (
-        vectors * problem.space.layout.local_size
-        + 2 * steps * len(problem.observations) / comm.size
-    )
-    return comm.allreduce(peak_memory() + 8 * added, op=MPI.MAX)
+def memory_needs(problem: Problem, settings: Settings) -> tuple[float, float]:
+    """Bytes that the ranks share out, and bytes that each needs whatever their number."""
+    space, count = problem.space, len(problem.observations)
+    held = ENTRY_BYTES * problem.nonzeros + 8.0 * space.layout.size * (3 + len(problem.truths))
+    own = space.comm.allreduce(peak_memory(), op=MPI.MAX) - held / space.comm.size
+    return held + solver_bytes(settings, space.layout.size, count), max(own, INTERPRETER_BYTES)
 
 
 def describe_prior(problem: Problem, modelled: Array, settings: Settings) -> str:
     total, ranks = describe_total(problem, problem.mean), problem.space.comm.size
+    shared, own = memory_needs(problem, settings)
     lines = [
         f"Prior total: {total or 'unknown, for want of units, dates or a regular grid'}.",
         f"Fit of the prior: {describe_fit(problem, modelled)}. Means by site:",
         site_table(problem, modelled),
-        f"Memory: about {memory_per_rank(problem, settings) / 1e9:.2f} GB per rank on {ranks} "
+        f"Memory: about {(shared / ranks + own) / 1e9:.2f} GB per rank on {ranks} "
         f"rank{'s' * (ranks > 1)}, at the iteration limit.",
     ]
     return "\n".join(lines)

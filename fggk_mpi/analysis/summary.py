@@ -25,7 +25,8 @@ def describe_problem(problem: Problem) -> str:
         f"Unknowns: {space.layout.size:,} ({space.timeline.steps:,} steps x {space.grid.size:,} "
         f"cells{period}), in {problem.flux_units or 'unstated units'}.\n"
         f"Observations: {len(found):,}, in {found.units or 'unstated units'}. "
-        f"Transport: {problem.nonzeros:,} nonzeros. Ranks: {space.comm.size}."
+        f"Transport: {'a program' if problem.model else f'{problem.nonzeros:,} nonzeros'}. "
+        f"Ranks: {space.comm.size}."
     )
 
 

@@ -59,7 +59,7 @@ def write_oco2(folder: Path, options: CaseOptions, comm: MPI.Comm) -> str:
     edges = START + np.arange(steps + 1) * np.timedelta64(int(STEP_HOURS * 3600), "s")
     space = FluxSpace.of(grid, Timeline(edges), comm)
     seen = soundings(grid, steps * STEP_HOURS, count)
-    puffs, fluxes = Puffs(grid, seen), SummerFluxes(grid, steps, options.seed)
+    puffs, fluxes = Puffs(grid, seen), SummerFluxes(grid, steps, options.seed, options.large_fires)
 
     signal, nonzeros = files.Signal(count), 0
     with agreed(comm):

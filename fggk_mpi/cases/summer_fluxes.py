@@ -21,7 +21,7 @@ POWER_PLANTS = 8
 
 
 class SummerFluxes:
-    def __init__(self, grid: Grid, steps: int, seed: int) -> None:
+    def __init__(self, grid: Grid, steps: int, seed: int, large_fires: int = 0) -> None:
         self._grid = grid
         rng = np.random.default_rng([seed, 0])
         self._uptake = 0.5 + sum(rng.uniform(0.8, 1.2) * self._patch(*p) for p in VEGETATION)
@@ -34,6 +34,12 @@ class SummerFluxes:
         self._first = np.append(rng.integers(0, steps, fires), np.zeros(POWER_PLANTS, int))
         self._length = np.append(rng.integers(4, 33, fires), np.full(POWER_PLANTS, steps))
         self._rate = np.append(rng.uniform(30, 90, fires), rng.uniform(8, 20, POWER_PLANTS))
+        if large_fires:  # a few Tg of carbon a day each, for two to three days
+            places = np.flatnonzero((grid.lat > 32) & (grid.lat < 60) & (grid.lon < -85))
+            self._cell = np.append(self._cell, rng.choice(places, large_fires))
+            self._first = np.append(self._first, rng.integers(0, max(steps - 24, 1), large_fires))
+            self._length = np.append(self._length, rng.integers(16, 25, large_fires))
+            self._rate = np.append(self._rate, rng.uniform(250, 450, large_fires))
 
     def _patch(self, lat: float, lon: float, tall: float, wide: float, height: float) -> Array:
         north, east = (self._grid.lat - lat) / tall, (self._grid.lon - lon) / wide

@@ -59,13 +59,37 @@ class TimeSection(Section):
     steps: Annotated[Count, Field(le=MOST_STEPS)] | None = None
 
 
-MatrixFormat = Literal["matrix", "slices", "blocks", "acrg"]
+MatrixFormat = Literal["matrix", "slices", "blocks", "acrg", "command"]
 FootprintFormat = Literal["name", "paris", "stilt", "ct-lagrange", "flexpart"]
+
+
+COMMAND_KEYS = {
+    "forward",
+    "adjoint",
+    "exchange",
+    "directory",
+    "adds_constant",
+    "timeout",
+    "retries",
+    "tolerance",
+}
+
+
+def _command(words: Any) -> Any:
+    is_list = isinstance(words, list) and all(isinstance(word, str) for word in words)
+    if not is_list or not all(
+        any(mark in word for word in words) for mark in ("{input}", "{output}")
+    ):
+        raise ValueError('it must be a list of words, like ["./model", "{input}", "{output}"]')
+    return words
+
+
+Command = Annotated[list[str], BeforeValidator(_command)]
 
 
 class TransportSection(Section):
     format: Annotated[Literal[MatrixFormat, FootprintFormat], lower_case]
-    files: Files
+    files: Files = Field(default_factory=list)
     variable: str | None = None
     units: Units | None = None
     site: str | None = None
@@ -77,6 +101,15 @@ class TransportSection(Section):
     air_density: Positive | None = None
     drop_below: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     store: FilePath | None = None
+
+    forward: Command | None = None
+    adjoint: Command | None = None
+    exchange: Annotated[Literal["npy", "netcdf"], lower_case] = "npy"
+    directory: FilePath = Field(".", validate_default=True)  # type: ignore[assignment]
+    adds_constant: bool = True
+    timeout: Days | None = None
+    retries: Annotated[int, Field(ge=0, le=100)] = 0
+    tolerance: Positive = 1e-5
 
     @property
     def is_matrix(self) -> bool:
@@ -90,8 +123,14 @@ class TransportSection(Section):
     @model_validator(mode="after")
     def _keys_suit_the_format(self) -> "TransportSection":
         idle = self.model_fields_set - {"format", "files", "variable", "units"}
-        if not self.is_matrix:
-            idle &= {"layer", "air_density"}
+        is_command = self.format == "command"
+        for key in ("forward", "adjoint") if is_command else ("files",):
+            if not getattr(self, key):
+                raise ValueError(f"'transport.{key}' is missing; add it")
+        if is_command:
+            idle = self.model_fields_set - COMMAND_KEYS - {"format"}
+        elif not self.is_matrix:
+            idle &= {"layer", "air_density", *COMMAND_KEYS}
             idle -= {"layer"} if self.format in ("stilt", "ct-lagrange") else set()
             idle -= {"air_density"} if self.format == "flexpart" else set()
         if self.format == "flexpart":
@@ -251,6 +290,13 @@ class TruthSection(Section):
     sparse: Source | None = None
 
 
+class CheckpointSection(Section):
+    every: Count | None = None
+    interval: Days = 5 / 1440
+    wall_time: Days | None = None
+    folder: FilePath | None = None
+
+
 class OutputSection(Section):
     file: FilePath = Field("result.nc", validate_default=True)  # type: ignore[assignment]
 
@@ -263,6 +309,7 @@ class Config(Section):
     prior: PriorSection = PriorSection()
     extra: ExtraSection = ExtraSection()
     uncertainty: UncertaintySection | None = None
+    checkpoint: CheckpointSection | None = None
     truth: TruthSection | None = None
     solver: Settings = Settings()
     output: OutputSection = Field({}, validate_default=True)  # type: ignore[assignment]

@@ -4,7 +4,7 @@ import os
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -49,6 +49,8 @@ def replacing(path: Path) -> Iterator[Path]:
         yield partial
         _sync(partial)
         partial.replace(path)
+        with suppress(OSError):  # not every file system can
+            _sync(path.parent)
     except (OSError, RuntimeError) as error:  # the NetCDF library raises the latter
         raise OutputError(
             f"{path}: it could not be written ({getattr(error, 'strerror', None) or error}). "

@@ -77,7 +77,7 @@ def _put_coordinates(dataset: Any, space: FluxSpace) -> tuple[str, ...]:
     return ("time", "lat", "lon")
 
 
-def _gathered(space: FluxSpace, local: Array) -> Iterator[tuple[slice, Array]]:
+def gathered(space: FluxSpace, local: Array) -> Iterator[tuple[slice, Array]]:
     """Collective. Yields steps and, on rank 0, their values."""
     layout, cells = space.layout, space.grid.size
     height = max(1, CHUNK // cells)
@@ -100,7 +100,7 @@ def write_fields(
         (name, (*sample, steps), values)
         for name, field in fields.items()
         for sample in np.ndindex(field.local.shape[:-1])
-        for steps, values in _gathered(space, field.local[sample])
+        for steps, values in gathered(space, field.local[sample])
     )
 
     def write(partial: Path, arriving: Iterator[tuple[str, tuple, Array]]) -> None:

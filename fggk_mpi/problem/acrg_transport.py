@@ -15,7 +15,7 @@ from .grid import Grid
 from .measurements import accepted
 from .space import FluxSpace
 from .timeline import Timeline, counted_timeline
-from .transport import Transport, UnitPlan
+from .transport import Transport, UnitPlan, stored_transport
 
 
 def load_acrg_transport(config: Config, found: Observations, comm: MPI.Comm) -> Transport:
@@ -42,4 +42,4 @@ def load_acrg_transport(config: Config, found: Observations, comm: MPI.Comm) -> 
     boundary, outer = np.hsplit(selection @ header.fixed, [acrg.BOUNDARY_TERMS])
     plan = UnitPlan(config.prior.units or "mol m-2 s-1", observed, 1.0)
     tiles = list(make_tiles(block))
-    return Transport(space, tiles, selection, found.take(rows), plan, None, boundary, outer)
+    return stored_transport(space, tiles, selection, found.take(rows), plan, None, boundary, outer)

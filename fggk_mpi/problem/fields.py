@@ -63,9 +63,17 @@ def unit_factor(
 
 
 def load_field(
-    source: FieldSource, key: str, space: FluxSpace, flux_units: str | None, species: str | None
+    source: FieldSource,
+    key: str,
+    space: FluxSpace,
+    flux_units: str | None,
+    species: str | None,
+    exact: bool = False,
 ) -> Array:
-    """The values in the flux's units. `key` names the source in messages."""
+    """The values in the flux's units. `key` names the source in messages.
+
+    With `exact` the file must have the inversion's own steps and cells: nothing is averaged.
+    """
     filled = 0
     with agreed(space.comm):
         if source.file is None:
@@ -73,11 +81,21 @@ def load_field(
             local = np.full(space.layout.local_size, (source.value or 0.0) * factor)
         else:
             with opened(source, key, space.grid) as field:
+                if exact:
+                    _require_same_shape(field, space)
                 local, filled = _read(field, source, key, space)
                 local *= unit_factor(source, field, key, flux_units, species)
     if count := int(total(space.comm, filled)):
         log.info("%s: missing values under %s unknowns count as zero.", key, f"{count:,}")
     return local
+
+
+def _require_same_shape(field: FieldFile, space: FluxSpace) -> None:
+    found = (field.layers, len(field.lat), len(field.lon))
+    lattice, steps = space.grid.lattice, space.timeline.steps
+    wanted = (steps, *(lattice.shape if lattice and not field.is_list else [space.grid.size] * 2))
+    if found != wanted:
+        raise InputError(f"{field.name} has {found} times, latitudes and longitudes, not {wanted}.")
 
 
 def missing_remedy(key: str) -> str:

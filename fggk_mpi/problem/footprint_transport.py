@@ -26,7 +26,7 @@ from .matching import AmbiguousMatch, match
 from .measurements import accepted, averaged, rejecting
 from .space import FluxSpace
 from .timeline import Timeline, covering_timeline, show_time
-from .transport import Transport, UnitPlan, plan_units
+from .transport import Transport, UnitPlan, plan_units, stored_transport
 
 log = logging.getLogger(__name__)
 LONGEST_REACH = 31 * 86400  # seconds before its receptor that a layered footprint may begin
@@ -80,7 +80,7 @@ def load_footprint_transport(config: Config, found: Observations, comm: MPI.Comm
     boundary = None
     if config.observations.boundary:
         boundary = facts["boundary"][row] * units.conversion("mol/mol", plan.observed or "")
-    return Transport(space, tiles, selection, found, plan, facts["signal"][row], boundary)
+    return stored_transport(space, tiles, selection, found, plan, facts["signal"][row], boundary)
 
 
 def _inventory(config: Config, comm: MPI.Comm) -> Inventory:

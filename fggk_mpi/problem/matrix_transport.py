@@ -23,7 +23,7 @@ from .grid import Grid
 from .measurements import accepted
 from .space import FluxSpace
 from .timeline import counted_timeline
-from .transport import Transport, plan_units
+from .transport import Transport, plan_units, stored_transport
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ def load_matrix_transport(config: Config, observations: Observations, comm: MPI.
     )
     kept = accepted(observations, config.observations.files[0])
     selection = plan.transport_factor * sparse.identity(len(observations), format="csr")[kept]
-    return Transport(space, tiles, selection, observations.take(kept), plan)
+    return stored_transport(space, tiles, selection, observations.take(kept), plan)
 
 
 def _block_rows(paths: list[Path], config: Config, count: int, comm: MPI.Comm) -> list[range]:
@@ -92,17 +92,20 @@ def _require_shape(shape: tuple[int, int], expected: tuple[int, int]) -> None:
         )
 
 
+def configured_grid(config: Config) -> Grid:
+    if config.grid.cells and not config.grid.shape:
+        return Grid.of_cells(*read_cells(config.grid.cells, config.grid.decimal))
+    if config.grid.shape and not config.grid.cells and math.prod(config.grid.shape) < 1e8:
+        return Grid.of_image(*config.grid.shape)
+    raise InputError(
+        "this transport carries no grid. Set either grid.cells, to a table of lat and lon, or "
+        "grid.shape, for an image of under 100 million pixels."
+    )
+
+
 def _survey(config: Config) -> tuple[list[Path], Grid, int]:
     paths = expand(config.transport.files, "transport.files")
-    if config.grid.cells and not config.grid.shape:
-        grid = Grid.of_cells(*read_cells(config.grid.cells, config.grid.decimal))
-    elif config.grid.shape and not config.grid.cells and math.prod(config.grid.shape) < 1e8:
-        grid = Grid.of_image(*config.grid.shape)
-    else:
-        raise InputError(
-            f"{paths[0]}: it carries no grid. Set either grid.cells, to a table of lat and lon, or "
-            "grid.shape, for an image of under 100 million pixels."
-        )
+    grid = configured_grid(config)
     if config.transport.format != "matrix":
         _require_one_slice_per_step(paths, config)
         return paths, grid, len(paths)

@@ -10,12 +10,13 @@ from petsc4py import PETSc
 from ..config.schema import Config, UncertaintySection
 from ..operators.collective import Array, InputError, on_root, total
 from ..operators.shell import Shell
-from ..operators.tiles import entry_count
-from ..operators.transport import ColumnScaled, SomeRows, StoredTransport
+from ..operators.transport import ColumnScaled, SomeRows
 from ..readers.observations.record import Observations
 from .acrg_transport import load_acrg_transport
+from .command_transport import load_command_transport
 from .correlations import prior_covariance
 from .errors import given_background, noise_covariance, total_error
+from .external_model import ExternalModel
 from .extras import Extra, load_extras
 from .fields import load_field, load_mask
 from .footprint_transport import load_footprint_transport
@@ -53,6 +54,7 @@ class Problem:
     regions: dict[str, Array]  # each cell's share in each
     periods: Array
     withheld: Withheld | None
+    model: ExternalModel | None
 
     @property
     def truth(self) -> Array | None:
@@ -81,6 +83,8 @@ def observe(transport: Shell, x: Array) -> Array:
 def load_transport(config: Config, found: Observations, comm: MPI.Comm) -> Transport:
     if config.transport.format == "acrg":
         return load_acrg_transport(config, found, comm)
+    if config.transport.format == "command":
+        return load_command_transport(config, found, comm)
     load = load_matrix_transport if config.transport.is_matrix else load_footprint_transport
     return load(config, found, comm)
 
@@ -92,8 +96,8 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
         config = config.model_copy(update={"observations": named})
     transport = load_transport(config, found, comm)
     space, plan, section = transport.space, transport.units, config.observations
-    nonzeros = int(total(comm, entry_count(transport.tiles)))
-    if not nonzeros:
+    nonzeros = int(total(comm, transport.nonzeros))
+    if not nonzeros and not transport.model:
         raise InputError(f"{config.transport.files[0]}: the transport is all zeros on this grid.")
     found = transport.observations
     found = replace(found, units=plan.observed, sigma=total_error(found, section))
@@ -104,8 +108,13 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
         if source
     }
 
-    whole: Shell = StoredTransport(transport.tiles, transport.selection, space.layout)
-    if config.solves_scale_factors and config.transport.format in ("matrix", "slices", "blocks"):
+    whole = transport.operator
+    if config.solves_scale_factors and config.transport.format in (
+        "matrix",
+        "slices",
+        "blocks",
+        "command",
+    ):
         whole = ColumnScaled(whole, mean)
     unknown_mean = np.ones_like(mean) if config.solves_scale_factors else mean
     A = whole
@@ -122,6 +131,7 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
     )
     for terms in (transport.boundary, transport.outer):
         background += 0 if terms is None else terms.sum(axis=1)
+    background += 0 if transport.constant is None else transport.constant
     extras = load_extras(config, transport, lambda flux: observe(A, flux), active)
 
     withheld = None
@@ -147,5 +157,6 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
         on_failure.pop_all()
     return Problem(
         space, A.matrix(), Q, R, found, background, mean, config.solves_scale_factors,
-        extras, truths, plan.flux, config.species, nonzeros, allowed, regions, periods, withheld,
+        extras, truths, plan.flux, config.species, nonzeros,
+        allowed, regions, periods, withheld, transport.model,
     )  # fmt: skip

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from ..operators.boxes import Box, as_slice, boxes_of_run
 from ..operators.collective import Array
 from ..operators.layout import Layout
+from ..solver.memory import WORK_VECTORS, require_memory
 from .grid import Grid
 from .timeline import Timeline
 
@@ -20,7 +21,9 @@ class FluxSpace:
 
     @classmethod
     def of(cls, grid: Grid, timeline: Timeline, comm: MPI.Comm) -> "FluxSpace":
-        return cls(grid, timeline, Layout.of_steps(timeline.steps, grid.size, comm))
+        layout = Layout.of_steps(timeline.steps, grid.size, comm)
+        require_memory(comm, 8.0 * WORK_VECTORS * layout.local_size, "fewer cells or steps")
+        return cls(grid, timeline, layout)
 
     @property
     def comm(self) -> MPI.Comm:

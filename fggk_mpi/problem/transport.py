@@ -2,14 +2,18 @@
 
 import logging
 from dataclasses import dataclass
+from typing import Any
 
 from scipy import sparse
 
 from .. import units
 from ..config.schema import Config
 from ..operators.collective import Array, InputError
-from ..operators.tiles import Tile
+from ..operators.shell import Shell
+from ..operators.tiles import Tile, entry_count
+from ..operators.transport import StoredTransport
 from ..readers.observations.record import Observations
+from .external_model import ExternalModel
 from .fields import stated_units
 from .grid import Grid
 from .space import FluxSpace
@@ -31,13 +35,24 @@ class Transport:
     """Arrays run over the observations that are used, and are in their units."""
 
     space: FluxSpace
-    tiles: list[Tile]
-    selection: sparse.csr_matrix  # observations by stored rows, with the conversion of units
+    operator: Shell
+    nonzeros: int  # on this rank
     observations: Observations
     units: UnitPlan
-    signal: Array | None = None  # of the prior, where the tiles do not carry all of it
+    signal: Array | None = None  # of the prior, where the operator does not carry all of it
     boundary: Array | None = None  # what enters by each edge
     outer: Array | None = None  # what each region outside the grid adds
+    constant: Array | None = None  # what an external model gives for no flux
+    model: ExternalModel | None = None
+
+
+def stored_transport(
+    space: FluxSpace, tiles: list[Tile], selection: sparse.csr_matrix, *rest: Any
+) -> Transport:
+    """`selection` takes the stored rows to the observations, converting the units."""
+    return Transport(
+        space, StoredTransport(tiles, selection, space.layout), entry_count(tiles), *rest
+    )
 
 
 def plan_units(config: Config, given: str | None, observed: str | None, grid: Grid) -> UnitPlan:
@@ -63,7 +78,7 @@ def plan_units(config: Config, given: str | None, observed: str | None, grid: Gr
         )
         found = (stated_units(source, key, grid) for key, source in sources)
         flux = prior.units or next(filter(None, found), None)
-        if flux:
+        if flux and config.transport.format != "command":
             log.warning(
                 "The transport has no units, and is taken to be in %s per %s. If it is not, set "
                 "transport.units.",

@@ -33,6 +33,14 @@ class Vectors:
         self.count += 1
         return np.multiply(vector, factor, out=self._rows[self.count - 1])
 
+    def reset(self, count: int) -> Array:
+        """Make room for so many rows, and return them to be filled."""
+        self._capacity = max(self._capacity, count + 1)
+        if count > len(self._rows):
+            self._rows = np.empty((min(2 * count, self._capacity), self._rows.shape[1]))
+        self.count = count
+        return self.rows
+
     def combine(self, coefficients: Array) -> Array:
         return coefficients @ self._rows[: len(coefficients)]
 

@@ -11,6 +11,7 @@ with its adjoint and two with Q, and the basis stays valid when lambda or alpha 
 """
 
 import logging
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from .basis import OrthonormalBasis, Vectors, with_column
 from .lasso import FEASIBLE, solve_lasso
 from .parameters import Parameters
 from .settings import Settings
+from .state import Slot, State, basis_state
 from .stopping import Iteration
 from .system import System
 
@@ -54,6 +56,25 @@ class ExactMap:
 
     def parts(self) -> tuple[Array, Array]:
         return self._smooth, self._sparse
+
+    def state(self, stored: Collection[str] = ()) -> State:
+        names = {"gram": "_upper", "z": "_z", "atoms": "numbers", "weights": "weights"}
+        names |= {"near atoms": "_nearly", "stuck": "_was_stuck"}
+        small = {name: Slot(self, attribute) for name, attribute in names.items()}
+        bases = basis_state("U", self._U, "observations") | {"G": Slot(self, "_G", "unknowns")}
+        return small | bases | self.parameters.state(stored)
+
+    def resume(self) -> None:
+        self._form_parts(self._G.combine(self._z))
+        if self.history[-1].gap <= (self._settings.tolerance or TOLERANCE):
+            self.stop_reason = "duality_gap"
+        elif len(self.history) == self._settings.max_iterations:
+            self.stop_reason = "max_iterations"
+
+    def _form_parts(self, pull: Array) -> None:
+        self._smooth = self._system.Q(pull) / self.parameters.scales.mu
+        self._sparse = np.zeros_like(self._smooth)
+        self._sparse[: self._system.local_fluxes] = self.weights @ self._atoms.shapes(self.numbers)
 
     def step(self) -> None:
         tolerance = self._settings.tolerance or TOLERANCE
@@ -91,9 +112,7 @@ class ExactMap:
         bound = self.parameters.bound
         pull, worst = self._solve_in_basis(factor, bound, 50 if thorough else SCREENINGS)
 
-        self._smooth = system.Q(pull) / scales.mu
-        self._sparse = np.zeros_like(self._smooth)
-        self._sparse[: system.local_fluxes] = self.weights @ self._atoms.shapes(self.numbers)
+        self._form_parts(pull)
         residual = system.c - system.A(self._smooth + self._sparse)
         misfit, z = dot(comm, residual, system.R_inverse(residual)), self._z
         primal = misfit + z @ gram @ z + 2 * bound * np.abs(self.weights).sum()

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 from ..operators.collective import Array
 from .atoms import Atoms
 from .evidence import Scales, degrees_of_freedom
-from .innovation import Innovation
+from .innovation import PROBES, Innovation
 
 FEWEST_DRAWS, SCORE_DRAWS, CHECKS = 199, 40, 3
 UNSEEN = 1e-6  # of the best-seen atom's spread
@@ -35,7 +35,10 @@ def simulate(innovation: Innovation, atoms: Atoms, scales: Scales, level: float)
     def draw(*seed: int) -> Array:
         return atoms.overlaps(innovation.back(scales.noise * innovation.null_draw(scales.mu, seed)))
 
-    innovation.grow(int(degrees_of_freedom(innovation, scales.mu)[0] / 2) - innovation.size)
+    while (
+        innovation.can_grow and 3 * innovation.size < degrees_of_freedom(innovation, scales.mu)[0]
+    ):
+        innovation.grow(5 * PROBES)
     count = max(FEWEST_DRAWS, int(np.ceil(5 / level)) - 1)
     maxima, squares = np.empty((count, len(atoms.lengths))), np.zeros(())
     for i in range(count):

@@ -15,6 +15,7 @@ from ..operators.collective import Array, total
 from .basis import OrthonormalBasis, Vectors, updated_factor, with_column
 from .projected import Projected
 from .settings import Settings
+from .state import Slot, State, basis_state
 from .system import System
 
 
@@ -50,6 +51,11 @@ class FGGK:
         m = self.U.extend(system.A(z))  # m_{k+1,k} u_{k+1} = A z_k - U m
         self.T, self.M = with_column(self.T, t), with_column(self.M, m)
         return True
+
+    def state(self) -> State:
+        small = {name: Slot(self, name) for name in ("M", "T", "R_W")}
+        bases = basis_state("U", self.U, "observations") | basis_state("V", self.V, "unknowns")
+        return small | bases | {"W": Slot(self, "W", "unknowns")}
 
     def inner_product(self) -> Callable[[Array], Array] | None:
         return self.system.Q

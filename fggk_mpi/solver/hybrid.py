@@ -1,5 +1,7 @@
 """The driver of a hybrid method: grow the basis, choose parameters, decide whether to stop."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ..operators.collective import Array, total
@@ -9,6 +11,7 @@ from .fggk import FGGK
 from .processes import PROCESSES
 from .projected import Fit, Projected
 from .settings import Settings
+from .state import Slot, State
 from .stopping import Iteration, early_verdict
 from .system import System
 
@@ -45,6 +48,13 @@ class Hybrid:
     def parts(self) -> tuple[Array, Array]:
         return self.process.parts(self.f)
 
+    def state(self, stored: Collection[str] = ()) -> State:
+        tracked = self._error.state() if self._error else {}
+        return self.process.state() | tracked | {"f": Slot(self, "f")}
+
+    def resume(self) -> None:
+        self.stop_reason = self._verdict(self.history)
+
     def _choose(self, problem: Projected) -> Fit:
         settings, m = self._settings, self._system.observation_count
         if self._error:
@@ -73,6 +83,13 @@ class _ErrorTracker:
         self._directions = Vectors(system.local_unknowns, settings.max_iterations)
         self._upper, self._overlaps = np.zeros((0, 0)), np.zeros(0)
         self._square = float(total(system.comm, self._truth @ self._truth))
+
+    def state(self) -> State:
+        return {
+            "directions": Slot(self, "_directions", "unknowns"),
+            "direction products": Slot(self, "_upper"),
+            "truth overlaps": Slot(self, "_overlaps"),
+        }
 
     def extended(self, process: FGGK, k: int) -> rules.ErrorForm:
         z = self._directions.append(self._system.fluxes_only(np.add(*process.parts(np.eye(k)[-1]))))

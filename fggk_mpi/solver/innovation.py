@@ -14,6 +14,7 @@ from ..operators.noise import Noise
 from ..operators.randomness import standard_normal
 from ..operators.shell import shell_of
 from .basis import OrthonormalBasis, Vectors, require_finite_product, with_column
+from .state import Slot, State, basis_state
 from .system import System
 
 PROBES = 8
@@ -31,7 +32,7 @@ class Spectrum:
 
 
 class Innovation:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, empty: bool = False) -> None:
         noise = shell_of(system.noise.matrix)
         if not isinstance(noise, Noise) or type(noise).whiten is Noise.whiten:
             raise InputError(
@@ -45,7 +46,15 @@ class Innovation:
         self._images = Vectors(len(system.c), self._capacity)
         self._upper = np.zeros((0, 0))
         self._probes = np.sign([self.noise_draw((1, i)) for i in range(PROBES)])
-        self.grow(m if m <= EXACT_UP_TO else 20 * PROBES)
+        if not empty:
+            self.grow(m if m <= EXACT_UP_TO else 20 * PROBES)
+
+    def state(self) -> State:
+        own = {
+            "probe images": Slot(self, "_images", "observations"),
+            "probe gram": Slot(self, "_upper"),
+        }
+        return basis_state("probe basis", self._basis, "observations") | own
 
     @property
     def size(self) -> int:

@@ -6,6 +6,8 @@ Conjugate gradients start each from the last solution. They lower the majorant a
 so the smoothed objective falls at every outer one, however early they stop.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 
 from ..operators.collective import Array, total
@@ -13,6 +15,7 @@ from .basis import require_finite_product
 from .fggk import inverse_weights
 from .outer import OuterSolver
 from .settings import Settings
+from .state import Slot, State
 from .stopping import Iteration
 from .system import System
 
@@ -28,6 +31,12 @@ class Majorisation(OuterSolver):
         self._x = np.zeros(system.local_unknowns)  # smooth = Q x
         self._residual = system.c.copy()
         self._weighted = system.R_inverse(system.c)
+
+    def state(self, stored: Collection[str] = ()) -> State:
+        residuals = {
+            name: Slot(self, f"_{name}", "observations") for name in ("residual", "weighted")
+        }
+        return super().state() | residuals | {"x": Slot(self, "_x", "unknowns")}
 
     def advance(self) -> Iteration:
         system, epsilon = self.system, self.settings.epsilon

@@ -1,11 +1,13 @@
 """What the methods with inner solves share."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 
 from ..operators.collective import Array, total
 from .settings import Settings
+from .state import Slot, State
 from .stopping import Iteration
 from .system import System
 
@@ -33,6 +35,14 @@ class OuterSolver:
         change = float(np.sqrt(moved / size)) if size else 0.0
         iteration = self.system.comm.bcast(replace(iteration, change=change))
         self.history.append(iteration)
+        self.resume()
+
+    def state(self, stored: Collection[str] = ()) -> State:
+        return {name: Slot(self, name, "unknowns") for name in ("smooth", "sparse")}
+
+    def resume(self) -> None:
+        """Decide from the history whether to stop."""
+        iteration = self.history[-1]
         tolerance = self.settings.tolerance or self.TOLERANCE
         if self.settings.stop_early and iteration.change < tolerance:
             self.stop_reason = "converged"

@@ -1,5 +1,6 @@
 """Lambda, alpha and the noise's scale for a solve: as given, or else estimated from the data."""
 
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from .evidence import Scales, deepen, estimate_scales
 from .false_alarms import Null, simulate
 from .innovation import Innovation
 from .settings import Settings
+from .state import Slot, State
 from .system import System
 
 REVISIONS, NOTICEABLE = 6, 0.05
@@ -33,6 +35,21 @@ class Parameters:
     @cached_property
     def scales(self) -> Scales:
         return self._estimate(self._system.c)
+
+    @property
+    def _stored_scales(self) -> list[float]:
+        return [self.scales.lam, self.scales.noise]
+
+    @_stored_scales.setter
+    def _stored_scales(self, values: list[float]) -> None:
+        self.scales = Scales(*values)
+
+    def state(self, stored: Collection[str]) -> State:
+        """`stored` names what a checkpoint holds that is about to be restored."""
+        state = {"scales": Slot(self, "_stored_scales"), "revisions": Slot(self, "_revisions")}
+        if "probe basis" in stored:
+            self.innovation = Innovation(self._system, empty=True)
+        return state | (self.innovation.state() if "innovation" in self.__dict__ else {})
 
     def _estimate(self, c: Array) -> Scales:
         lam, with_noise = self._settings.lam, self._settings.estimate_noise

@@ -5,13 +5,13 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..operators.collective import Array, InputError, dot, total
+from ..operators.collective import Array, InputError, agreed, dot, total
 from ..operators.convert import as_covariance, as_noise, as_transport, shape_of_operator
 from ..operators.covariance import kronecker_covariance
 from ..operators.factors import uncorrelated
@@ -21,6 +21,7 @@ from .atoms import Search
 from .exact_map import ExactMap
 from .hybrid import Hybrid
 from .majorisation import Majorisation
+from .memory import require_memory, solver_bytes
 from .outer import OuterSolver
 from .parameters import Parameters
 from .result import Result
@@ -31,6 +32,14 @@ from .system import System, default_flux_scale
 log = logging.getLogger(__name__)
 Callback = Callable[[Iteration], object]
 Solver = Hybrid | OuterSolver | ExactMap
+
+
+class Watcher(Protocol):
+    """Whatever saves and restores a solver, and may stop it by raising."""
+
+    def start(self, system: System, new_solver: Callable[[], Solver]) -> Solver: ...
+
+    def at_safe_point(self, solver: Solver) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -86,12 +95,13 @@ class Posed:
         lengths = [
             inputs.steps if length == "all" else int(length) for length in settings.durations
         ]
-        search = Search(inputs.steps, lengths, settings.nonnegative, allowed)
-        self.parameters = Parameters(self.system, settings, search)
+        self._search = Search(inputs.steps, lengths, settings.nonnegative, allowed)
+        self.parameters = Parameters(self.system, settings, self._search)
 
     def _new_solver(self) -> Solver:
         settings, system = self.settings, self.system
         if settings.method == "map":
+            self.parameters = Parameters(system, settings, self._search)  # a restore may be retried
             return ExactMap(system, settings, self.parameters)
         if settings.rule == "evidence" and total(system.comm, system.c.any()):
             lam = float(np.sqrt(self.parameters.scales.mu))
@@ -99,11 +109,18 @@ class Posed:
         kinds: dict[str, Any] = {"alternating": Alternating, "mm": Majorisation}
         return kinds.get(settings.method, Hybrid)(system, settings)
 
-    def solve(self, callback: Callback | None) -> Result:
-        started = time.perf_counter()
-        self.solver = solver = self._new_solver()
-        watching = 0.0
-        while solver.stop_reason is None:
+    def solve(self, callback: Callback | None, keeper: Watcher | None = None) -> Result:
+        system, started, watching = self.system, time.perf_counter(), 0.0
+        needed = solver_bytes(self.settings, system.local_unknowns, len(system.c))
+        require_memory(system.comm, needed, "a lower solver.max_iterations")
+        self.solver = solver = (
+            keeper.start(system, self._new_solver) if keeper else self._new_solver()
+        )
+        while True:
+            if keeper:
+                keeper.at_safe_point(solver)
+            if solver.stop_reason:
+                break
             done = len(solver.history)
             solver.step()
             if len(solver.history) > done:
@@ -126,7 +143,8 @@ class Posed:
             last = replace(last, lam=self.parameters.scales.lam)
         solver.history[-1] = last
         if callback:
-            callback(last)
+            with agreed(system.comm):
+                callback(last)
 
     def _result(self, solver: Solver, started: float) -> Result:
         system, layout, parts = self.system, self.system.transport.columns, solver.parts()

@@ -1,0 +1,1 @@
+"""Help with clusters: job scripts, and a check of the installation."""

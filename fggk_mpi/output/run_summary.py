@@ -1,0 +1,57 @@
+"""A small JSON file about a run, for workflows to read."""
+
+import json
+import math
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ..analysis.outcome import Outcome, rmse
+from .atomic import OutputError, replacing
+from .result_file import versions
+
+FORMAT_VERSION = 1
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def outcome_facts(outcome: Outcome) -> dict[str, Any]:
+    problem, result, findings = outcome.problem, outcome.result, outcome.findings
+    facts = {
+        "stop_reason": result.stop_reason,
+        "iterations": result.iterations,
+        "unknowns": problem.space.layout.size,
+        "observations": len(problem.observations),
+        "prior_misfit": result.prior_misfit,
+        "misfit": result.misfit,
+        "prior_rmse": rmse(outcome.modelled_prior, problem.observations.value),
+        "rmse": rmse(outcome.modelled_posterior, problem.observations.value),
+        "lambda": result.history[-1].lam if result.history else None,
+        "alpha": result.history[-1].alpha if result.history else None,
+        "duality_gap": result.gap,
+        "products": result.products,
+        "solve_seconds": result.seconds,
+    }
+    if findings:
+        totals = findings.totals
+        facts["events"] = None if findings.events is None else len(findings.events)
+        facts["total_units"] = totals.units
+        facts["totals"] = {
+            region: {name: float(values[i, 0]) for name, values in totals.values.items()}
+            for i, region in enumerate(totals.regions)
+        }
+    return facts
+
+
+def write_summary(result: Path, status: str, facts: dict[str, Any]) -> None:
+    summary = {"format_version": FORMAT_VERSION, "status": status}
+    summary |= {key: _plain(value) for key, value in facts.items()} | {"versions": versions()}
+    # A run that failed for want of room must report that, not this.
+    with (
+        suppress(*[OutputError] * (status != "done")),
+        replacing(result.with_name(f"{result.stem}_summary.json")) as partial,
+    ):
+        partial.write_text(json.dumps(summary, indent=1) + "\n")

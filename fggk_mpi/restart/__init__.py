@@ -1,0 +1,1 @@
+"""Running unattended: checkpoints, stopping on request, and one job per output."""

@@ -1,0 +1,197 @@
+"""A folder of checkpoints. docs/clusters.md describes the format.
+
+Shards hold what is new since the last checkpoint. A manifest lists all the shards that make up one
+state, and is written last, so a checkpoint either exists whole or does not exist.
+"""
+
+import json
+import logging
+import re
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..operators.collective import InputError, agreed, on_root
+from ..output.atomic import OutputError, replacing
+from ..solver.basis import Vectors
+from ..solver.posed import Solver
+from ..solver.state import Slot
+from ..solver.stopping import Iteration
+from ..solver.system import System
+from .identity import differences
+from .shards import Damaged, Shard, read_shards, write_shards
+
+log = logging.getLogger(__name__)
+FORMAT_VERSION = 1
+OURS = re.compile(r"\d{6}\.json|\d{6}\.\w{8}\.\d+\.shard|\.\d{6}\.json\.\w{8}\.partial")
+Manifest = dict[str, Any]
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return {
+            "array": value.ravel().tolist(),
+            "shape": value.shape,
+            "integer": value.dtype.kind == "i",
+        }
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, dict):
+        return np.array(value["array"], np.int64 if value["integer"] else float).reshape(
+            value["shape"]
+        )
+    return value
+
+
+def _load(path: Path) -> Manifest:
+    """The first line is the checksum of the rest."""
+    checksum, _, body = path.read_bytes().partition(b"\n")
+    if checksum != str(zlib.crc32(body)).encode():
+        raise Damaged(f"{path.name} fails its checksum")
+    return json.loads(body)
+
+
+def remove_checkpoints(folder: Path) -> None:
+    """Removes only files of our own making."""
+    for path in sorted(folder.iterdir(), key=lambda p: p.suffix) if folder.is_dir() else ():
+        if OURS.fullmatch(path.name):
+            path.unlink()
+    with suppress(OSError):
+        folder.rmdir()
+
+
+class Checkpoints:
+    """Every method is collective."""
+
+    def __init__(self, folder: Path, system: System, identity: dict[str, Any]) -> None:
+        self._folder, self._comm, self._identity = folder, system.comm, identity
+        columns = system.transport.columns
+        extras = range(columns.size, columns.size + system.local_unknowns - system.local_fluxes)
+        self._pieces = {
+            "unknowns": [columns.owned, extras],
+            "observations": [system.transport.rows.owned],
+        }
+        self._shards: dict[str, list[Shard]] = {}
+        self._counts: dict[str, int] = {}
+        self.iteration = 0
+
+    def save(self, solver: Solver) -> None:
+        state, number = solver.state(), len(solver.history)
+        blocks, replaced = {}, set()
+        for name, slot in state.items():
+            if slot.space and isinstance(value := slot.get(), Vectors):
+                first = self._counts.get(name, 0)
+                blocks[name] = first, value.rows[first:], self._pieces[slot.space]
+            elif slot.space:
+                blocks[name] = 0, value[None], self._pieces[slot.space]
+                replaced.add(name)
+        tag = self._comm.bcast(uuid.uuid4().hex[:8])
+        path = self._folder / f"{number:06d}.{tag}.{self._comm.rank}.shard"
+        try:
+            with agreed(self._comm):
+                mine = self._write(path, blocks)
+        except Exception:
+            path.unlink(missing_ok=True)
+            raise
+        everyone = self._comm.gather(mine)
+        for name, (first, rows, _) in blocks.items():
+            self._counts[name] = first + len(rows)
+            earlier = [] if name in replaced else self._shards.get(name, [])
+            self._shards[name] = earlier + [shards[name] for shards in everyone or () if len(rows)]
+        on_root(
+            self._comm, lambda: self._commit(solver, state, keep_all=len(replaced) < len(blocks))
+        )
+        self.iteration = number
+
+    def _write(self, path: Path, blocks: dict) -> dict[str, Shard]:
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            return write_shards(path, blocks)
+        except OSError as error:
+            raise OutputError(
+                f"{self._folder}: the checkpoint could not be written ({error.strerror}). Free "
+                f"some space; the same command then resumes from iteration {self.iteration}."
+            ) from None
+
+    def _commit(self, solver: Solver, state: dict[str, Slot], keep_all: bool) -> None:
+        manifest = {
+            "format_version": FORMAT_VERSION,
+            "identity": self._identity,
+            "history": [asdict(iteration) for iteration in solver.history],
+            "values": {name: _encode(slot.get()) for name, slot in state.items() if not slot.space},
+            "counts": self._counts,
+            "shards": self._shards,
+        }
+        body, path = json.dumps(manifest).encode(), self._folder / f"{len(solver.history):06d}.json"
+        with replacing(path) as partial:
+            partial.write_bytes(b"%d\n%b" % (zlib.crc32(body), body))
+        # Where every save replaces the last, one spare is enough to fall back on.
+        for old in [] if keep_all else self._manifests()[2:]:
+            for stale in (old, *self._folder.glob(f"{old.stem}.*.shard")):
+                stale.unlink()
+
+    def _manifests(self) -> list[Path]:
+        """The newest first."""
+        return sorted(
+            (p for p in self._folder.glob("*.json") if OURS.fullmatch(p.name)), reverse=True
+        )
+
+    def _candidates(self, limit: int) -> Iterator[Manifest]:
+        for path in self._comm.bcast(self._manifests() if self._comm.rank == 0 else None):
+            if manifest := on_root(self._comm, lambda p=path: self._checked(p, limit)):  # type: ignore[misc]
+                yield manifest
+
+    def _checked(self, path: Path, limit: int) -> Manifest | None:
+        try:
+            manifest = _load(path)
+        except Damaged as error:
+            log.warning("A checkpoint is damaged (%s), so an earlier one is tried.", error)
+            return None
+        remedy = "Run with --restart to discard it, or change output.file."
+        if manifest["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path}: it is from a later release; upgrade fggk-mpi. {remedy}")
+        if changed := differences(manifest["identity"], self._identity):
+            raise InputError(
+                f"{self._folder}: this checkpoint was made from other inputs. These differ: "
+                f"{'; '.join(changed)}. {remedy}"
+            )
+        return manifest if len(manifest["history"]) <= limit else None
+
+    def restore(self, new_solver: Any, limit: int) -> Solver:
+        """A solver at the newest good checkpoint within `limit` iterations, or a new one."""
+        for manifest in self._candidates(limit):
+            solver, fault = new_solver(), None
+            state = solver.state(stored=[*manifest["values"], *manifest["counts"]])
+            with agreed(self._comm):
+                try:
+                    self._fill(state, manifest)
+                except Damaged as error:
+                    fault = str(error)
+            if fault := next(filter(None, self._comm.allgather(fault)), None):
+                log.warning("A checkpoint is damaged (%s), so an earlier one is tried.", fault)
+                continue
+            solver.history = [Iteration(**entry) for entry in manifest["history"]]
+            solver.resume()
+            self._shards, self._counts = manifest["shards"], manifest["counts"]
+            self.iteration = len(solver.history)
+            return solver
+        return new_solver()
+
+    def _fill(self, state: dict[str, Slot], manifest: Manifest) -> None:
+        for name, slot in state.items():
+            if not slot.space:
+                slot.set(_decode(manifest["values"][name]))
+                continue
+            value = slot.get()
+            rows = (
+                value.reset(manifest["counts"][name]) if isinstance(value, Vectors) else value[None]
+            )
+            read_shards(self._folder, manifest["shards"][name], self._pieces[slot.space], rows)

@@ -1,0 +1,33 @@
+"""Requests to stop. Imports neither NumPy nor MPI, so that it can listen from the first moment."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+received: list[str] = []
+
+
+class Interrupted(Exception):
+    """The run stopped early at a safe point. Running it again resumes it."""
+
+
+def _note(number: int, _: object) -> None:
+    received.append(signal.Signals(number).name)
+
+
+def listen() -> list:
+    return [signal.signal(number, _note) for number in STOP_SIGNALS]
+
+
+@contextmanager
+def listening() -> Iterator[None]:
+    """The host program gets its own handlers back. Only a main thread can listen."""
+    previous = listen() if threading.current_thread() is threading.main_thread() else []
+    try:
+        yield
+    finally:
+        received.clear()
+        for number, handler in zip(STOP_SIGNALS, previous, strict=False):
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -1,0 +1,137 @@
+import json
+import os
+import signal
+
+import pytest
+from mpi4py import MPI
+
+import fggk_mpi as fggk
+from fggk_mpi.output.atomic import OutputError
+from fggk_mpi.restart import checkpoint, lock
+from tests.problems import write_slice_case
+from tests.support import WORLD, assert_close, once, refusal, run, write_csv
+
+pytestmark = pytest.mark.ranks
+FIXED = {"rule": "fixed", "lambda": 1.0, "alpha": 1.0}
+SOLVERS = {
+    "sdhybr": {"rule": "upre"},
+    "optimal": {"rule": "optimal"},
+    "genhybr": {"method": "genhybr", "rule": "evidence"},
+    "fhybr": {"method": "fhybr"},
+    "stacked": {"method": "stacked"},
+    "alternating": {"method": "alternating", "inner_iterations": 3},
+    "mm": {"method": "mm", **FIXED},
+    "map": {"method": "map", "alpha": 0.3, "tolerance": 1e-13},
+}
+KEPT = {"checkpoint__every": 1, "solver__stop_early": False}
+
+
+@pytest.fixture
+def config(folder):
+    return once(lambda: write_slice_case(folder))[0]
+
+
+def summary(folder):
+    return once(lambda: json.loads((folder / "result_summary.json").read_text()))
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_every_method_goes_on_from_another_rank_count(folder, config, name):
+    changes = {"solver": SOLVERS[name] | {"stop_early": False}, "truth.flux": 1.0}
+    changes |= {} if name == "fhybr" else {"extra.offset_sigma": 1.0}
+    whole = run(config, **changes, solver__max_iterations=4)
+    first = changes | {"checkpoint.every": 1, "solver.max_iterations": 2}
+    once(lambda: fggk.run(config, overrides=first, comm=MPI.COMM_SELF, quiet=True).destroy())
+    resumed = run(config, **first | {"solver.max_iterations": 4})
+    assert summary(folder)["resumed_from"] == 2
+    for variable in ("flux_smooth", "flux_sparse", "misfit", "lambda"):
+        assert_close(resumed[variable], whole[variable], 1e-8)
+
+
+def test_only_what_is_new_is_written_and_a_finished_run_is_not_repeated(folder, config):
+    first = run(config, **KEPT)
+    sizes = [
+        sum(p.stat().st_size for p in folder.glob(f"*.checkpoint/00000{k}.*.shard")) for k in (2, 6)
+    ]
+    assert sizes[0] == sizes[1] > 0
+    assert_close(run(config, **KEPT)["flux"], first["flux"], 1e-12)
+    assert summary(folder)["products"]["adjoint"] == 0
+
+
+def flip_a_byte(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage", "good"),
+    [
+        ("000006.json", flip_a_byte, 5),
+        ("000004.*.0.shard", flip_a_byte, 3),
+        ("000001.*.0.shard", os.unlink, 0),
+    ],
+)
+def test_damage_falls_back_to_the_last_good_checkpoint(folder, config, pattern, damage, good):
+    whole = run(config, **KEPT)
+    once(lambda: damage(next(folder.glob(f"*.checkpoint/{pattern}"))))
+    again = run(config, **KEPT)
+    assert "damaged" in again["notes"]
+    assert summary(folder)["resumed_from"] == good
+    assert_close(again["flux"], whole["flux"], 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"solver__rule": "wgcv"}, "solver.rule"),
+        ({"prior__mean": 0.1}, "the prior mean"),
+        ({"prior__time__length": "3 d"}, "correlations"),
+        ({"observations__sigma": 0.51}, "errors"),
+        ({"observations__files": "other.csv"}, "the observations"),
+        ({"transport__units": "ppb/(umol/m2/s)", "observations__units": "ppm"}, "the transport"),
+    ],
+)
+def test_a_checkpoint_of_other_inputs_is_refused_by_name(folder, config, change, name):
+    run(config, **KEPT)
+    once(lambda: write_csv(folder / "other.csv", value=range(30)))
+    assert name in refusal(config, **KEPT, **change).partition("These differ")[2]
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
+def test_a_signal_to_one_rank_stops_all_at_a_safe_point(folder, config, number):
+    def signal_at_two(iteration):
+        if iteration.number == 2 and WORLD.rank == WORLD.size - 1:
+            os.kill(os.getpid(), number)
+
+    before = signal.getsignal(number)
+    with pytest.raises(fggk.Interrupted, match=f"{number.name} after iteration 2"):
+        fggk.run(config, callback=signal_at_two, quiet=True)
+    assert (summary(folder)["status"], signal.getsignal(number)) == ("interrupted", before)
+    resumed = run(config)
+    assert summary(folder)["resumed_from"] == 2
+    assert not (folder / "result.nc.checkpoint").exists()
+    assert_close(resumed["flux"], run(config)["flux"], 1e-8)
+
+
+def test_a_full_disk_loses_nothing(folder, config, monkeypatch):
+    whole = run(config, output__file="whole.nc", solver__stop_early=False)
+
+    def partial_write(path, _):
+        path.write_bytes(b"half")
+        raise OSError(28, "No space left on device")
+
+    def fill_up(iteration):
+        if iteration.number == 4 and WORLD.rank == 0:
+            monkeypatch.setattr(checkpoint, "write_shards", partial_write)
+
+    overrides = {key.replace("__", "."): value for key, value in KEPT.items()}
+    with pytest.raises((OutputError, RuntimeError), match=r"No space left.*from iteration 3"):
+        fggk.run(config, overrides=overrides, callback=fill_up, quiet=True)
+    monkeypatch.undo()
+    assert_close(run(config, **KEPT)["flux"], whole["flux"], 1e-8)
+
+
+def test_two_jobs_cannot_write_one_output(folder, config):
+    with lock.holding(folder / ("result.nc" if WORLD.rank == 0 else f"{WORLD.rank}")):
+        assert "another job (process" in refusal(config).replace("SLURM job", "process")
