@@ -36,7 +36,8 @@ setup(
         "tqdm",
     ],
     extras_require={
-        "dev": ["build", "hypothesis", "mypy", "pytest", "ruff", "setuptools>=70.1", "xarray"]
+        "bench": ["pylops-mpi>=0.8"],
+        "dev": ["build", "hypothesis", "mypy", "pytest", "ruff", "setuptools>=70.1", "xarray"],
     },
     entry_points={"console_scripts": ["fggk = fggk_mpi.cli:main"]},
 )

@@ -66,6 +66,7 @@ def _parser() -> _Parser:
     example.add_argument("name", choices=CASES, metavar="NAME", help=", ".join(CASES))
     example.add_argument("folder", type=Path, metavar="DIR")
     example.add_argument("--quick", action="store_true", help="a small version, made in seconds")
+    example.add_argument("--year", action="store_true", help="oco2: 9.4 million unknowns")
     example.add_argument("--steps", type=int, help="number of time steps")
     example.add_argument("--observations", type=int, help="number of observations")
     example.add_argument("--resolution", type=float, help="cell size in degrees")

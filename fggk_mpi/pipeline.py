@@ -13,6 +13,7 @@ from .analysis.outcome import solve_problem
 from .analysis.preflight import describe_prior, warn_of_mistakes
 from .analysis.summary import describe_outcome, describe_problem
 from .config.load import LoadedConfig, Overrides, load_config
+from .operators import timing
 from .operators.collective import InputError, agreed, as_comm, on_root
 from .output.atomic import require_writable
 from .output.console import Console
@@ -25,7 +26,7 @@ from .readers.netcdf import open_dataset
 from .restart import lock, signals
 from .restart.checkpoint import remove_checkpoints
 from .restart.keeper import Keeper, checkpoint_folder
-from .runtime import managed_run
+from .runtime import managed_run, peak_memory
 from .solver.posed import Callback
 from .solver.result import Result
 from .solver.stopping import Iteration
@@ -57,6 +58,7 @@ def run(
                 held.enter_context(lock.holding(output))
         facts: dict[str, Any] = {"configuration": str(loaded.path), "ranks": comm.size}
         status = "failed"
+        timing.seconds.clear()
         try:
             with _problem(loaded, comm, console) as problem:
                 if restart:
@@ -72,6 +74,7 @@ def run(
         finally:
             if comm.rank == 0:
                 facts |= {"seconds": time.monotonic() - started, "notes": console.notes}
+                facts |= {"stage_seconds": dict(timing.seconds), "peak_bytes": peak_memory()}
                 write_summary(output, status, facts)
 
 

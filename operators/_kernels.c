@@ -11,6 +11,8 @@
 #define PER_CPU
 #endif
 
+typedef double pair __attribute__((vector_size(16), aligned(8)));
+
 #define TILE_PRODUCTS(suffix, value_t)                                                           \
     PER_CPU static void forward_##suffix(Py_ssize_t count, const int32_t *rows,                  \
                                          const int64_t *starts, const uint16_t *columns,         \
@@ -26,6 +28,23 @@
                 d += values[p + 3] * x[columns[p + 3]];                                          \
             }                                                                                    \
             for (; p < end; p++) a += values[p] * x[columns[p]];                                 \
+            y[rows[i]] += (a + b) + (c + d);                                                     \
+        }                                                                                        \
+    }                                                                                            \
+    PER_CPU static void twice_##suffix(Py_ssize_t count, const int32_t *rows,                    \
+                                       const int64_t *starts, const uint16_t *columns,           \
+                                       const value_t *values, const pair *restrict x,            \
+                                       pair *restrict y) {                                       \
+        for (Py_ssize_t i = 0; i < count; i++) {                                                 \
+            pair a = {0, 0}, b = a, c = a, d = a;                                                \
+            int64_t p = starts[i], end = starts[i + 1];                                          \
+            for (; p + 4 <= end; p += 4) {                                                       \
+                a += (double)values[p] * x[columns[p]];                                          \
+                b += (double)values[p + 1] * x[columns[p + 1]];                                  \
+                c += (double)values[p + 2] * x[columns[p + 2]];                                  \
+                d += (double)values[p + 3] * x[columns[p + 3]];                                  \
+            }                                                                                    \
+            for (; p < end; p++) a += (double)values[p] * x[columns[p]];                         \
             y[rows[i]] += (a + b) + (c + d);                                                     \
         }                                                                                        \
     }                                                                                            \
@@ -65,6 +84,27 @@ static PyObject *tile_product(PyObject *self, PyObject *args) {
     return release(b, 6);
 }
 
+/* tile_product_twice(rows, starts, columns, values, x, other, y): adds to y's two columns. */
+static PyObject *tile_product_twice(PyObject *self, PyObject *args) {
+    Py_buffer b[7];
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6))
+        return NULL;
+    Py_ssize_t count = b[0].len / sizeof(int32_t), width = b[4].len / sizeof(double);
+    pair *both = PyMem_Malloc(width * sizeof(pair)); /* side by side, one load fetches both */
+    if (!both) {
+        Py_DECREF(release(b, 7));
+        return PyErr_NoMemory();
+    }
+    for (Py_ssize_t j = 0; j < width; j++)
+        both[j] = (pair){((double *)b[4].buf)[j], ((double *)b[5].buf)[j]};
+    if (b[3].itemsize == sizeof(float))
+        twice_single(count, b[0].buf, b[1].buf, b[2].buf, b[3].buf, both, b[6].buf);
+    else
+        twice_double(count, b[0].buf, b[1].buf, b[2].buf, b[3].buf, both, b[6].buf);
+    PyMem_Free(both);
+    return release(b, 7);
+}
+
 enum { STRIP = 32 }; /* columns of the result that stay in registers */
 
 PER_CPU static void multiply(Py_ssize_t count, const int64_t *starts, const int32_t *columns,
@@ -102,6 +142,7 @@ static PyObject *csr_times_dense(PyObject *self, PyObject *args) {
 
 static PyMethodDef methods[] = {
     {"tile_product", tile_product, METH_VARARGS, NULL},
+    {"tile_product_twice", tile_product_twice, METH_VARARGS, NULL},
     {"csr_times_dense", csr_times_dense, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

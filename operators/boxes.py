@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .collective import Array
+from .timing import stage
 
 Box = tuple[range, ...]
 Piece = tuple[int, tuple[slice, ...], int]  # which array, where in it, how many entries
@@ -92,7 +93,8 @@ class Redistribution:
         incoming: Array = np.empty(self._receive_counts.sum(), dtype)
         for part, packed in _paired(sources, self._sent, outgoing):
             packed[...] = part
-        self._comm.Alltoallv((outgoing, self._send_counts), (incoming, self._receive_counts))
+        with stage("communication"):
+            self._comm.Alltoallv((outgoing, self._send_counts), (incoming, self._receive_counts))
         for part, packed in _paired(targets, self._received, incoming):
             part[...] = packed
         for (i, source, _), (j, target, _) in self._kept:

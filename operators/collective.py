@@ -8,6 +8,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from .timing import stage
+
 Array = NDArray[Any]
 Value = TypeVar("Value")
 
@@ -34,7 +36,8 @@ def as_comm(comm: Any) -> MPI.Comm:
 def total(comm: MPI.Comm, local: ArrayLike) -> Array:
     """The sum over ranks, in one reduction."""
     result = np.array(local, dtype=np.float64, order="C")
-    comm.Allreduce(MPI.IN_PLACE, result.reshape(-1))
+    with stage("communication"):
+        comm.Allreduce(MPI.IN_PLACE, result.reshape(-1))
     return result
 
 

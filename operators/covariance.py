@@ -71,6 +71,9 @@ class Scaled(SymmetricShell):
         self._sigma = float(np.ravel(sigma)[0]) if uniform else sigma
 
     def forward(self, x: Array) -> Array:
+        if isinstance(self._sigma, float):
+            y = self._correlation.forward(x)
+            return y if self._sigma == 1 else np.multiply(y, self._sigma**2, out=y)
         y = self._correlation.forward(self._sigma * x)
         y *= self._sigma
         return y

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .collective import Array, InputError, agreed, as_comm
+from .timing import stage
 
 
 def split_evenly(size: int, parts: int) -> Array:
@@ -50,9 +52,19 @@ class Layout:
         return cls(split_evenly(size, comm.size), comm)
 
     @classmethod
-    def of_steps(cls, steps: int, cells: int, comm: Any = None) -> "Layout":
-        """Whole time steps per rank where that balances, and an even split otherwise."""
+    def of_steps(
+        cls, steps: int, cells: int, comm: Any = None, work: Array | None = None
+    ) -> "Layout":
+        """Whole time steps per rank where that balances, and an even split otherwise.
+
+        `work` is the cost of each step, if they differ.
+        """
         comm = as_comm(comm)
+        if work is not None:
+            done = np.append(0, np.cumsum(work))
+            cuts = np.interp(np.linspace(0, done[-1], comm.size + 1), done, np.arange(steps + 1))
+            cuts = np.round(cuts) if steps >= 8 * comm.size else cuts
+            return cls(np.round(cuts * cells).astype(np.int64), comm)
         if steps >= 8 * comm.size:
             return cls(split_evenly(steps, comm.size) * cells, comm)
         return cls.even(steps * cells, comm)
@@ -95,16 +107,18 @@ class Layout:
         array = np.zeros(self.local_size) if local is None else np.ascontiguousarray(local, float)
         return PETSc.Vec().createWithArray(array, (self.local_size, self.size), comm=self.comm)
 
+    @stage("communication")
     def gather(self, local: Array) -> Array:
         """The whole vector, on every rank."""
         whole = np.empty(self.size)
         self.comm.Allgatherv(np.ascontiguousarray(local, float), (whole, self.counts))
         return whole
 
+    @stage("communication")
     def scatter_sum(self, whole: Array) -> Array:
         """This rank's share of the sum of every rank's `whole`."""
-        local = np.empty(self.local_size)
-        self.comm.Reduce_scatter(whole, local, self.counts.tolist())
+        local = np.empty((self.local_size, *whole.shape[1:]))
+        self.comm.Reduce_scatter(whole, local, (self.counts * prod(whole.shape[1:])).tolist())
         return local
 
     def receive(self, local: Array, source: "Layout") -> Array:

@@ -27,6 +27,8 @@ def _destroy_leftovers() -> None:
 class Shell:
     """A linear map between local arrays that PETSc can use as a matrix."""
 
+    is_stored = False  # whether `forward_twice` costs no more than `forward`
+
     def __init__(self, rows: Layout, columns: Layout) -> None:
         self.rows = rows
         self.columns = columns
@@ -36,6 +38,9 @@ class Shell:
 
     def adjoint(self, y: Array) -> Array:
         raise NotImplementedError
+
+    def forward_twice(self, x: Array, other: Array) -> Array:
+        return np.array([self.forward(x), self.forward(other)])
 
     def diagonal(self) -> Array | None:
         """This rank's diagonal entries, where they are known without products."""
@@ -89,10 +94,16 @@ def shell_of(matrix: PETSc.Mat) -> Any:
 class Products:
     """Applies any PETSc matrix to local arrays, without copies, and counts the products."""
 
+    rows: Layout
+    columns: Layout
+
     def __init__(self, matrix: PETSc.Mat) -> None:
         self.matrix = matrix
         comm = as_comm(matrix.getComm())
-        self.rows, self.columns = (Layout.of_local_size(n, comm) for n in matrix.getLocalSize())
+        if shell := shell_of(matrix):
+            self.rows, self.columns = shell.rows, shell.columns
+        else:
+            self.rows, self.columns = (Layout.of_local_size(n, comm) for n in matrix.getLocalSize())
         self._x, self._y = self.columns.vector(), self.rows.vector()
         self.forward_count = 0
         self.adjoint_count = 0
@@ -100,6 +111,10 @@ class Products:
     def forward(self, x: Array) -> Array:
         self.forward_count += 1
         return apply_to_array(self.matrix.mult, self._x, self._y, x)
+
+    def forward_twice(self, x: Array, other: Array) -> Array:
+        self.forward_count += 1
+        return shell_of(self.matrix).forward_twice(x, other)
 
     def adjoint(self, y: Array) -> Array:
         self.adjoint_count += 1

@@ -33,6 +33,13 @@ class SparseTile:
         else:
             y[self.rows] += self._as_csr() @ x[self.columns]
 
+    def add_forward_twice(self, x: Array, other: Array, y: Array) -> None:
+        """`y` has a column for each."""
+        if kernels:
+            kernels.tile_product_twice(*self._arrays(), x[self.columns], other[self.columns], y)
+        else:
+            y[self.rows] += self._as_csr() @ np.column_stack([x[self.columns], other[self.columns]])
+
     def add_adjoint(self, y: Array, x: Array) -> None:
         if kernels:
             kernels.tile_product(*self._arrays(), y, x[self.columns], True)
@@ -65,6 +72,9 @@ class DenseTile:
 
     def add_forward(self, x: Array, y: Array) -> None:
         y[self.rows] += self.values @ x[self.columns]
+
+    def add_forward_twice(self, x: Array, other: Array, y: Array) -> None:
+        y[self.rows] += self.values @ np.column_stack([x[self.columns], other[self.columns]])
 
     def add_adjoint(self, y: Array, x: Array) -> None:
         x[self.columns] += y[self.rows] @ self.values

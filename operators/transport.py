@@ -23,6 +23,8 @@ Product = Callable[[Array], Array]
 class StoredTransport(Shell):
     """`selection @ tiles`: the selection picks and scales the stored rows for each observation."""
 
+    is_stored = True
+
     def __init__(self, tiles: Sequence[Tile], selection: sparse.spmatrix, columns: Layout) -> None:
         super().__init__(Layout.even(selection.shape[0], columns.comm), columns)
         self.tiles = tiles
@@ -34,6 +36,12 @@ class StoredTransport(Shell):
         for tile in self.tiles:
             tile.add_forward(x, partial)
         return self.rows.scatter_sum(self._selection @ partial)
+
+    def forward_twice(self, x: Array, other: Array) -> Array:
+        partial = np.zeros((self._selection.shape[1], 2))
+        for tile in self.tiles:
+            tile.add_forward_twice(x, other, partial)
+        return self.rows.scatter_sum(self._selection @ partial).T
 
     def adjoint(self, y: Array) -> Array:
         whole = self._spreading @ self.rows.gather(y)
@@ -137,6 +145,10 @@ class ColumnScaled(Shell):
     def __init__(self, inner: Shell, factors: Array) -> None:
         super().__init__(inner.rows, inner.columns)
         self._inner, self._factors = inner, factors
+        self.is_stored = inner.is_stored
+
+    def forward_twice(self, x: Array, other: Array) -> Array:
+        return self._inner.forward_twice(self._factors * x, self._factors * other)
 
     def forward(self, x: Array) -> Array:
         return self._inner.forward(self._factors * x)
@@ -150,9 +162,16 @@ class SomeRows(Shell):
         """`chosen` is a boolean per row of `inner`."""
         super().__init__(Layout.even(int(chosen.sum()), inner.rows.comm), inner.columns)
         self._inner, self._chosen = inner, chosen
+        self.is_stored = inner.is_stored
+
+    def forward_twice(self, x: Array, other: Array) -> Array:
+        return np.array([self._pick(y) for y in self._inner.forward_twice(x, other)])
+
+    def _pick(self, y: Array) -> Array:
+        return self._inner.rows.gather(y)[self._chosen][self.rows.local]
 
     def forward(self, x: Array) -> Array:
-        return self._inner.rows.gather(self._inner.forward(x))[self._chosen][self.rows.local]
+        return self._pick(self._inner.forward(x))
 
     def adjoint(self, y: Array) -> Array:
         whole = np.zeros(len(self._chosen))

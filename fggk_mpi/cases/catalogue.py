@@ -19,6 +19,8 @@ CASES = {"case1": write_case1, "case2": write_case2, "case3": write_oco2, "oco2"
 
 def write_case(name: str, folder: Path, options: CaseOptions, comm: MPI.Comm) -> str:
     """Collective. Returns a description of what was written."""
+    if CASES[name] is not write_oco2 and (options.year or options.large_fires):
+        raise InputError("--year and --large-fires are for oco2.")
     with managed_run(comm):
         on_root(comm, lambda: _prepare(folder))
         description = CASES[name](folder, options, comm)

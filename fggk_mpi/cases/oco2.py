@@ -1,6 +1,7 @@
 """The paper's case 3: six weeks of CO2 fluxes over North America, seen by a satellite."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -17,8 +18,19 @@ from .satellite import soundings
 from .summer_fluxes import SummerFluxes
 
 START = np.datetime64("2015-06-21T00:00:00", "s")
-STEPS, OBSERVATIONS, NOISE_LEVEL = 328, 19_156, 0.5
+NOISE_LEVEL = 0.5
 QUICK_STEPS, QUICK_RESOLUTION = 40, 2.0
+
+
+class Size(NamedTuple):
+    steps: int
+    observations: int
+    length: str
+    duration: str
+
+
+SIX_WEEKS = Size(328, 19_156, "555.42 km", "9.854 d")
+YEAR = Size(2920, 98_880, "585.68 km", "12.366 d")
 
 CONFIG = """\
 # CO2 over North America from satellite columns, with the sizes and the prior of case 3 in
@@ -47,14 +59,15 @@ background = 0.0
 mean = 0.0                   # umol m-2 s-1, like sigma
 sigma = 1.0
 species = "CO2"
-space = {{ kernel = "spherical", length = "555.42 km" }}
-time = {{ kernel = "spherical", length = "9.854 d", same_time_of_day = true }}
+space = {{ kernel = "spherical", length = "{size.length}" }}
+time = {{ kernel = "spherical", length = "{size.duration}", same_time_of_day = true }}
 """
 
 
 def write_oco2(folder: Path, options: CaseOptions, comm: MPI.Comm) -> str:
-    steps = options.steps or (QUICK_STEPS if options.quick else STEPS)
-    count = options.observations or round(OBSERVATIONS * steps / STEPS)
+    size = YEAR if options.year else SIX_WEEKS
+    steps = options.steps or (QUICK_STEPS if options.quick else size.steps)
+    count = options.observations or round(size.observations * steps / size.steps)
     grid = north_america(options.resolution or (QUICK_RESOLUTION if options.quick else 1.0))
     edges = START + np.arange(steps + 1) * np.timedelta64(int(STEP_HOURS * 3600), "s")
     space = FluxSpace.of(grid, Timeline(edges), comm)
@@ -83,7 +96,7 @@ def write_oco2(folder: Path, options: CaseOptions, comm: MPI.Comm) -> str:
         place = {"lat": seen.lat.round(3), "lon": seen.lon.round(3)}
         files.write_table(folder / "obs.csv", {"time": times, **place, "value": values})
         files.write_table(folder / "cells.csv", {"lat": grid.lat, "lon": grid.lon})
-        files.write_config(folder, CONFIG.format(start=START, steps=steps, sigma=sigma))
+        files.write_config(folder, CONFIG.format(start=START, steps=steps, sigma=sigma, size=size))
 
     on_root(comm, write_small_files)
     return files.describe("oco2", space, count, comm.allreduce(nonzeros))

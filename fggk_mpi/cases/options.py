@@ -9,6 +9,7 @@ from ..validation import Section
 
 class CaseOptions(Section):
     quick: bool = False
+    year: bool = False
     steps: Annotated[int, Field(ge=1, le=30_000)] | None = None
     observations: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
     resolution: Annotated[float, Field(ge=0.1, le=10)] | None = None

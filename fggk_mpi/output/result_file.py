@@ -17,6 +17,7 @@ from .. import __version__
 from ..analysis.outcome import Outcome
 from ..config.load import LoadedConfig
 from ..operators.collective import Array, on_root
+from ..operators.timing import stage
 from ..readers.observations.record import Observations
 from ..solver.stopping import REASONS
 from ..units import cf_spelling
@@ -51,6 +52,7 @@ def versions() -> dict[str, str]:
     }
 
 
+@stage("writing")
 def write_result(path: Path, outcome: Outcome, loaded: LoadedConfig, notes: Sequence[str]) -> None:
     problem, result = outcome.problem, outcome.result
     parts = {

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ..config.schema import Config, UncertaintySection
 from ..operators.collective import Array, InputError, on_root, total
 from ..operators.shell import Shell
+from ..operators.timing import stage
 from ..operators.transport import ColumnScaled, SomeRows
 from ..readers.observations.record import Observations
 from .acrg_transport import load_acrg_transport
@@ -89,6 +90,7 @@ def load_transport(config: Config, found: Observations, comm: MPI.Comm) -> Trans
     return load(config, found, comm)
 
 
+@stage("reading")
 def load_problem(config: Config, comm: MPI.Comm) -> Problem:
     found = on_root(comm, lambda: load_observations(config))
     if found.species and not config.species:

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from ..operators.collective import InputError, agreed, on_root
+from ..operators.timing import stage
 from ..output.atomic import OutputError, replacing
 from ..solver.basis import Vectors
 from ..solver.posed import Solver
@@ -83,6 +84,7 @@ class Checkpoints:
         self._counts: dict[str, int] = {}
         self.iteration = 0
 
+    @stage("checkpoints")
     def save(self, solver: Solver) -> None:
         state, number = solver.state(), len(solver.history)
         blocks, replaced = {}, set()
@@ -102,6 +104,8 @@ class Checkpoints:
             path.unlink(missing_ok=True)
             raise
         everyone = self._comm.gather(mine)
+        self._counts = {name: count for name, count in self._counts.items() if name in blocks}
+        self._shards = {name: shards for name, shards in self._shards.items() if name in blocks}
         for name, (first, rows, _) in blocks.items():
             self._counts[name] = first + len(rows)
             earlier = [] if name in replaced else self._shards.get(name, [])

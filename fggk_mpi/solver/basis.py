@@ -7,6 +7,7 @@ from mpi4py import MPI
 from scipy.linalg import solve_triangular
 
 from ..operators.collective import Array, InputError, total
+from ..operators.timing import stage
 
 BREAKDOWN = 1e-12  # what orthogonalisation leaves of a vector that adds no direction
 EPSILON = float(np.finfo(float).eps)
@@ -63,6 +64,7 @@ class OrthonormalBasis:
         self.vectors = Vectors(length, capacity)
         self.images = Vectors(length, capacity) if B else self.vectors
 
+    @stage("orthogonalisation")
     def extend(self, h: Array) -> Array:
         """Orthonormalise h, which is overwritten, and return its coefficients in the new basis.
 

@@ -7,12 +7,14 @@ After k steps, with U orthonormal in R^-1, V orthonormal in Q, and w_j = D_j^-1 
 and the solution is s1 = Q V_k f, s2 = W_k f for the f of the projected problem.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from ..operators.collective import Array, total
+from ..operators.timing import stage
 from .basis import OrthonormalBasis, Vectors, updated_factor, with_column
+from .compact import CompactBasis, is_worthwhile
 from .projected import Projected
 from .settings import Settings
 from .state import Slot, State, basis_state
@@ -40,9 +42,13 @@ class FGGK:
         self.beta = float(self.U.extend(system.c.copy())[0])
         self.M, self.T, self.R_W = np.zeros((1, 0)), np.zeros((0, 0)), np.zeros((0, 0))
         self.D_inverse: Array | float = 1.0
+        is_compact = type(self) is FGGK and is_worthwhile(system)
+        self.compact = CompactBasis(system, capacity) if is_compact else None
 
     def step(self) -> bool:
         """Add one basis vector; False if there is no new direction to add."""
+        if self.compact and self._compact_step(self.compact):
+            return True
         system = self.system
         t = self.V.extend(system.At(self.U.images.rows[-1]))  # t_kk v_k = A^T R^-1 u_k - V t
         if t[-1] == 0:
@@ -52,10 +58,28 @@ class FGGK:
         self.T, self.M = with_column(self.T, t), with_column(self.M, m)
         return True
 
-    def state(self) -> State:
+    def _compact_step(self, compact: CompactBasis) -> bool:
+        """The same step. Where it would lose accuracy, V is formed, and used from then on."""
+        new = compact.extend(self.U.vectors.rows[-1], self.U.images.rows[-1])
+        if new is None:
+            compact.expand_into(self.V)
+            self.compact = None
+            return False
+        t, v, Qv = new
+        AQv, Aw = self.system.A_twice(Qv, self.extend_W(v))
+        m = self.U.extend(compact.AQV.append(AQv) + Aw)
+        self.T, self.M = with_column(self.T, t), with_column(self.M, m)
+        return True
+
+    def state(self, stored: Collection[str]) -> State:
+        if stored:
+            self.compact = (
+                CompactBasis(self.system, self.settings.max_iterations) if "Y" in stored else None
+            )
         small = {name: Slot(self, name) for name in ("M", "T", "R_W")}
-        bases = basis_state("U", self.U, "observations") | basis_state("V", self.V, "unknowns")
-        return small | bases | {"W": Slot(self, "W", "unknowns")}
+        V = self.compact.state() if self.compact else basis_state("V", self.V, "unknowns")
+        U = basis_state("U", self.U, "observations")
+        return small | U | V | {"W": Slot(self, "W", "unknowns")}
 
     def inner_product(self) -> Callable[[Array], Array] | None:
         return self.system.Q
@@ -63,11 +87,13 @@ class FGGK:
     def direction(self, v: Array, Qv: Array) -> Array:
         return Qv + self.extend_W(v)
 
+    @stage("weights")
     def extend_W(self, v: Array) -> Array:
         w = self.system.fluxes_only(self.W.append(v, self.D_inverse))
         self.R_W = updated_factor(self.R_W, total(self.system.comm, self.W.rows @ w))
         return w
 
+    @stage("weights")
     def reweight(self, f: Array) -> None:
         self.D_inverse = inverse_weights(self.W.combine(f), self.settings.epsilon)
 
@@ -75,4 +101,5 @@ class FGGK:
         return Projected(self.M, self.beta, self.R_W)
 
     def parts(self, f: Array) -> tuple[Array, Array]:
-        return self.V.images.combine(f), self.W.combine(f)
+        smooth = self.compact.smooth(f) if self.compact else self.V.images.combine(f)
+        return smooth, self.W.combine(f)

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ..operators.collective import Array, total
+from ..operators.timing import stage
 from . import rules
 from .basis import Vectors, with_column
 from .fggk import FGGK
@@ -50,11 +51,12 @@ class Hybrid:
 
     def state(self, stored: Collection[str] = ()) -> State:
         tracked = self._error.state() if self._error else {}
-        return self.process.state() | tracked | {"f": Slot(self, "f")}
+        return self.process.state(stored) | tracked | {"f": Slot(self, "f")}
 
     def resume(self) -> None:
         self.stop_reason = self._verdict(self.history)
 
+    @stage("projected problem")
     def _choose(self, problem: Projected) -> Fit:
         settings, m = self._settings, self._system.observation_count
         if self._error:

@@ -8,7 +8,8 @@ from mpi4py import MPI
 
 from ..operators.collective import Array, InputError, total
 from ..operators.convert import diagonal_of
-from ..operators.shell import Products
+from ..operators.shell import Products, shell_of
+from ..operators.timing import stage
 
 log = logging.getLogger(__name__)
 FIRST_SAMPLES, MOST_SAMPLES = 8, 512
@@ -57,19 +58,34 @@ class System:
     def extras_of(self, x: Array) -> Array:
         return self.comm.bcast(x[self.local_fluxes :])
 
+    @stage("forward")
     def A(self, x: Array) -> Array:
         y = self.flux_scale * self.transport.forward(x[: self.local_fluxes])
         return y if self.extras is None else y + self.extras @ self.extras_of(x)
 
+    @property
+    def has_stored_transport(self) -> bool:
+        return bool((shell := shell_of(self.transport.matrix)) and shell.is_stored)
+
+    @stage("forward")
+    def A_twice(self, x: Array, other: Array) -> tuple[Array, Array]:
+        """One pass over a stored matrix for two vectors, of which the second has no extras."""
+        fluxes = x[: self.local_fluxes], other[: self.local_fluxes]
+        y, second = self.flux_scale * self.transport.forward_twice(*fluxes)
+        return (y if self.extras is None else y + self.extras @ self.extras_of(x)), second
+
+    @stage("adjoint")
     def At(self, y: Array) -> Array:
         x = self.transport.adjoint(self.flux_scale * y)
         if self.extras is None:
             return x
         return np.append(x, total(self.comm, y @ self.extras))[: self.local_unknowns]
 
+    @stage("covariance")
     def Q(self, x: Array) -> Array:
         y = self.covariance.forward(x[: self.local_fluxes])
-        y /= self.flux_scale**2
+        if self.flux_scale != 1:
+            y *= self.flux_scale**-2
         return y if self.extras is None else np.append(y, x[self.local_fluxes :])
 
     def R_inverse(self, y: Array) -> Array:
