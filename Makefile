@@ -42,6 +42,7 @@ lint: setup
 	$(BIN)/mypy
 
 bench: setup
+	$(BIN)/python -m pip install -q -c $(VENV)/constraints.txt -e '.[bench]'
 	$(BIN)/python -m benchmarks.run --mpiexec $(MPIEXEC)
 	$(BIN)/python -m benchmarks.assembly --mpiexec $(MPIEXEC)
 

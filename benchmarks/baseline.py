@@ -57,24 +57,24 @@ def sdhybr(
     return f @ QV + xi
 
 
-def read_transport(folder: Path) -> sparse.csr_matrix:
-    slices = [sparse.load_npz(path) for path in sorted(folder.glob("H/H_*.npz"))]
+def read_transport(folder: Path, rows: Array | slice = slice(None)) -> sparse.csr_matrix:
+    slices = [sparse.load_npz(path)[rows] for path in sorted(folder.glob("H/H_*.npz"))]
     return sparse.hstack(slices, format="csr", dtype=float)
+
+
+def read_prior(folder: Path) -> tuple[Array, Array]:
+    """The dense factors in time and in space."""
+    config = load_config(folder / "config.toml").config
+    points = unit_vectors(*np.loadtxt(folder / "cells.csv", delimiter=",", skiprows=1).T)
+    lag = np.abs(np.arange(config.time.steps)[:, None] - np.arange(config.time.steps))
+    in_time = config.prior.time.as_kernel()(lag / 8) * (lag % 8 == 0)
+    return in_time, correlation_of_chord(config.prior.space.as_kernel(), cdist(points, points))
 
 
 def main(folder: Path, iterations: int) -> None:
     config = load_config(folder / "config.toml").config
-    assert config.prior.space
-    assert config.prior.time
-    assert config.observations.sigma
-    points = unit_vectors(*np.loadtxt(folder / "cells.csv", delimiter=",", skiprows=1).T)
-    Q_space = correlation_of_chord(config.prior.space.as_kernel(), cdist(points, points))
-    index = np.arange(config.time.steps or 1)
-    lag = np.abs(index[:, None] - index)
-    Q_time = config.prior.time.as_kernel()(lag / 8) * (lag % 8 == 0)
     d = np.loadtxt(folder / "obs.csv", delimiter=",", skiprows=1, usecols=3)
-    factors = sparse.csr_matrix(Q_time), sparse.csr_matrix(Q_space)
-    A = read_transport(folder)
+    A, factors = read_transport(folder), list(map(sparse.csr_matrix, read_prior(folder)))
     started = time.perf_counter()
     flux = sdhybr(A, d, config.observations.sigma, *factors, iterations)
     print(json.dumps({"seconds": time.perf_counter() - started}))

@@ -14,7 +14,6 @@ import netCDF4
 import numpy as np
 from mpi4py import MPI
 from scipy import linalg, ndimage, sparse
-from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
 import fggk_mpi as fggk
@@ -24,11 +23,9 @@ from fggk_mpi.cases.files import write_slice
 from fggk_mpi.cases.options import CaseOptions
 from fggk_mpi.cases.puffs import Puffs
 from fggk_mpi.cases.satellite import Soundings
-from fggk_mpi.operators import Kernel
 from fggk_mpi.operators.collective import Array, on_root
-from fggk_mpi.operators.factors import correlation_of_chord, unit_vectors
 
-from .baseline import read_transport
+from .baseline import read_prior, read_transport
 
 STEPS, OBSERVATIONS, EVENTS, SIGMA, NOISE = 64, 4000, 20, 3.0, 0.35
 GRID = north_america(1.0)
@@ -39,12 +36,7 @@ class Truths:
     def __init__(self, folder: Path) -> None:
         self._seen: dict[float, tuple] = {}
         self.A = A = read_transport(folder).tocsc()
-        points, lag = (
-            unit_vectors(GRID.lat, GRID.lon),
-            np.abs(np.arange(STEPS)[:, None] - np.arange(STEPS)),
-        )
-        space = correlation_of_chord(Kernel("spherical", 555.42), cdist(points, points))
-        time = Kernel("spherical", 9.854)(lag / 8) * (lag % 8 == 0)
+        time, space = read_prior(folder)
         self.roots = np.linalg.cholesky(time), np.linalg.cholesky(space)
         psi, near = NOISE**2 * np.eye(OBSERVATIONS), space
         slices = [A[:, step * GRID.size : (step + 1) * GRID.size].tocsr() for step in range(STEPS)]

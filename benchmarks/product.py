@@ -1,26 +1,31 @@
-"""One whole run of the package under mpiexec, with its time and peak memory."""
+"""One whole run of the package under mpiexec, with its time, stages and peak memory."""
 
 import json
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
 import fggk_mpi as fggk
+from fggk_mpi.operators import timing
 from fggk_mpi.runtime import peak_memory
 
 
-def main(folder: Path, iterations: int) -> None:
-    comm = MPI.COMM_WORLD
-    overrides = {"solver.max_iterations": iterations, "solver.stop_early": False}
-    result = fggk.run(folder / "config.toml", overrides=overrides, quiet=True)
-    peak = comm.allreduce(peak_memory())
+def main(folder: Path, iterations: int, overrides: list[str]) -> None:
+    comm, started = MPI.COMM_WORLD, time.perf_counter()
+    keys = [f"solver.max_iterations={iterations}", "solver.stop_early=false", *overrides]
+    result = fggk.run(folder / "config.toml", overrides=keys, quiet=True)
+    whole, peak = time.perf_counter() - started, comm.allreduce(peak_memory())
+    stages = comm.allgather(dict(timing.seconds))
     flux = fggk.gather(result.total)
     if comm.rank == 0:
         np.save(folder / "product.npy", flux)
-        print(json.dumps({"seconds": result.seconds, "bytes": peak}))
+        means = {name: np.mean([each.get(name, 0) for each in stages]) for name in stages[0]}
+        facts = {"seconds": result.seconds, "whole": whole, "bytes": peak, "stages": means}
+        print(json.dumps(facts | {"products": result.products, "gap": result.gap}))
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]))
+    main(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3:])

@@ -1,14 +1,19 @@
-"""Full-size oco2 against the serial baseline, in alternation so that both meet the same machine."""
+"""`make bench`. Rivals alternate with the package, so that both meet the same machine."""
 
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+
+from .cost_model import projection
+
+ITERATIONS = 50
 
 
 def measure(*command: object) -> dict:
@@ -21,27 +26,128 @@ def spread(values: list[float]) -> str:
     return f"{np.median(values):.3g} ({min(values):.3g} to {max(values):.3g})"
 
 
+def ratios(above: list[dict], below: list[dict], key: str = "seconds") -> str:
+    return spread([a[key] / b[key] for a, b in zip(above, below, strict=True)])
+
+
+class Bench:
+    def __init__(self, mpiexec: str, scratch: Path, repeats: int) -> None:
+        self._mpiexec, self._scratch, self._repeats = mpiexec, scratch, range(repeats)
+
+    def _command(self, ranks: int, module: str) -> list[str]:
+        return [self._mpiexec, "-n", str(ranks), sys.executable, "-m", module]
+
+    def _case(self, name: str, *options: str) -> Path:
+        if not (folder := self._scratch / name).exists():
+            command = [*self._command(2, "fggk_mpi"), "example", "oco2", str(folder), *options]
+            print(subprocess.check_output(command, text=True).splitlines()[0])
+        return folder
+
+    def _run(self, ranks: int, module: str, *arguments: object) -> dict:
+        return measure(*self._command(ranks, f"benchmarks.{module}"), *arguments)
+
+    def speed(self) -> None:
+        folder, order = (
+            self._case("oco2"),
+            ((1, "baseline"), (1, "product"), (2, "product"), (2, "bandwidth")),
+        )
+        rounds = [[self._run(*run, folder, ITERATIONS) for run in order] for _ in self._repeats]
+        base, one, two, stream = map(list, zip(*rounds, strict=True))
+        theirs, ours = (np.load(folder / f"{name}.npy") for name in ("baseline", "product"))
+        for name, runs in (("baseline", base), ("one rank", one), ("two ranks", two)):
+            print(f"{name}, s:", spread([run["seconds"] for run in runs]))
+        print(
+            "two ranks against the baseline:", ratios(base, two), "and one rank:", ratios(one, two)
+        )
+        print(f"answers differ by {np.linalg.norm(ours - theirs) / np.linalg.norm(theirs):.1e}")
+        print("whole run, s:", spread([run["whole"] for run in two]))
+        print("peak memory over ranks, GB:", spread([run["bytes"] / 1e9 for run in two]))
+        print("streaming, GB/s:", spread([run["streaming"] / 1e9 for run in stream]))
+        for kind in ("essential", "moved"):
+            shares = [
+                ITERATIONS * s[kind] / t["seconds"] / s["streaming"]
+                for s, t in zip(stream, two, strict=True)
+            ]
+            print(
+                f"{kind}: {stream[0][kind] / 1e9:.2f} GB an iteration, share of streaming",
+                spread(shares),
+            )
+        print(
+            "stages, s:",
+            {
+                k: round(float(np.median([r["stages"][k] for r in two])), 2)
+                for k in two[0]["stages"]
+            },
+        )
+
+    def rivals(self) -> None:
+        for task, folder in (
+            ("pairs", self._case("oco2")),
+            ("fista", self._case("quick", "--quick")),
+        ):
+            runs = [self._run(2, "rivals", task, folder) for _ in self._repeats]
+            print(
+                f"PyLops-MPI, {task}:",
+                spread([r["theirs"] / r["ours"] for r in runs]),
+                "times ours;",
+                runs[0],
+            )
+
+    def options(self) -> None:
+        folder = self._case("oco2")
+        for label, keys in (
+            ("no checkpoint", []),
+            ("checkpoint every iteration", ["checkpoint.every=1"]),
+            (
+                "map to a gap of 1e-3",
+                ["solver={method='map', lambda=0.238, alpha=0.4, tolerance=1e-3}"],
+            ),
+        ):
+            run = self._run(2, "product", folder, ITERATIONS, *keys)
+            shutil.rmtree(folder / "result.nc.checkpoint", ignore_errors=True)
+            print(f"{label}: {run['seconds']:.2f} s, {run['products']}")
+
+    def size(self) -> None:
+        weeks = self._run(2, "product", self._case("oco2"), ITERATIONS)
+        for name, options in (
+            ("year", ["--year"]),
+            ("fine", ["--resolution", "0.175", "--steps", "30"]),
+        ):
+            run = self._run(2, "product", self._case(name, *options), ITERATIONS)
+            shutil.rmtree(self._scratch / name)
+            print(
+                f"{name}: {run['seconds']:.1f} s,",
+                f"{run['seconds'] / weeks['seconds']:.1f} times six weeks,",
+                f"whole run {run['whole']:.1f} s, {run['bytes'] / 1e9:.2f} GB",
+            )
+
+    def traffic(self) -> None:
+        for ranks in (2, 4, 8, 16):
+            print(
+                f"{ranks} ranks, per rank and iteration:",
+                self._run(ranks, "traffic", self._case("oco2")),
+            )
+        run = self._run(2, "product", self._case("oco2"), ITERATIONS)
+        per_unknown = 2 * run["seconds"] / ITERATIONS / 1_056_816
+        print(
+            "projected seconds of computing and of communication per iteration,",
+            "1,000 ranks, 1e8 unknowns, 1e6 observations:",
+            projection(1000, 1e8, 1e6, per_unknown),
+        )
+
+
 def main() -> None:
+    parts = ["speed", "rivals", "options", "size", "traffic"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mpiexec", default="mpiexec")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
-    parallel = [arguments.mpiexec, "-n", "2", sys.executable, "-m"]
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([*parallel, "fggk_mpi", "example", "oco2", folder], check=True)
-        pairs = [
-            (
-                measure(sys.executable, "-m", "benchmarks.baseline", folder, 50),
-                measure(*parallel, "benchmarks.product", folder, 50),
-            )
-            for _ in range(arguments.repeats)
-        ]
-        theirs, ours = (np.load(Path(folder, f"{name}.npy")) for name in ("baseline", "product"))
-    print("baseline, s:", spread([base["seconds"] for base, _ in pairs]))
-    print("two ranks, s:", spread([run["seconds"] for _, run in pairs]))
-    print("speed-up:", spread([base["seconds"] / run["seconds"] for base, run in pairs]))
-    print("peak memory, GB:", spread([run["bytes"] / 1e9 for _, run in pairs]))
-    print(f"difference: {np.linalg.norm(ours - theirs) / np.linalg.norm(theirs):.1e}")
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(arguments.mpiexec, Path(scratch), arguments.repeats)
+        for part in arguments.parts:
+            getattr(bench, part)()
+            sys.stdout.flush()
 
 
 if __name__ == "__main__":

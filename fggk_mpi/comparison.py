@@ -12,10 +12,11 @@ from mpi4py import MPI
 from .analysis.outcome import relative_error, solve_problem
 from .config.load import LoadedConfig, Overrides, load_config, parse_overrides
 from .figures.comparison_figures import Curve, plot_comparison
-from .operators.collective import InputError, on_root
+from .operators.collective import Array, InputError, on_root
 from .output.atomic import replacing
 from .output.result_file import write_result
 from .pipeline import opened, require_safe_output
+from .problem.fields import load_field
 from .problem.problem import Problem
 from .solver.processes import PROCESSES
 from .solver.result import Result
@@ -51,7 +52,14 @@ def compare(
     """
     variants = on_root(comm, lambda: _variants(config, runs, parse_overrides(overrides), folder))
     scores, curves = [], []
-    with opened(config, overrides, comm, False) as (_, problem, console):
+    with opened(config, overrides, comm, False) as (given, problem, console):
+        truths = {
+            name: load_field(
+                source, f"truth.{name}", problem.space, problem.flux_units, problem.species
+            )
+            for name, source in given.config.truth or ()
+            if source
+        }
         if step is not None and not 1 <= step <= problem.space.timeline.steps:
             raise InputError(f"choose --step from 1 to {problem.space.timeline.steps}.")
         console.say(_row([field.name for field in fields(Score)]))
@@ -59,7 +67,7 @@ def compare(
             outcome = solve_problem(problem, loaded.config.solver, None, track_error=bool(folder))
             result = outcome.result
             try:
-                scores.append(_score(problem, loaded, result))
+                scores.append(_score(problem, truths, loaded, result))
                 console.say(_row(list(asdict(scores[-1]).values())))
                 console.show_notes()
                 if folder:
@@ -93,12 +101,12 @@ def _variants(
     return variants
 
 
-def _score(problem: Problem, loaded: LoadedConfig, result: Result) -> Score:
+def _score(
+    problem: Problem, truths: dict[str, Array], loaded: LoadedConfig, result: Result
+) -> Score:
     parts = {"flux": result.total, "smooth": result.smooth, "sparse": result.sparse}
     total, smooth, sparse = (
-        relative_error(problem.space.comm, part.array_r, problem.truths[name])
-        if name in problem.truths
-        else np.nan
+        relative_error(problem.space.comm, part.array_r, truths[name]) if name in truths else np.nan
         for name, part in parts.items()
     )
     solver = loaded.config.solver

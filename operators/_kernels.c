@@ -105,44 +105,110 @@ static PyObject *tile_product_twice(PyObject *self, PyObject *args) {
     return release(b, 7);
 }
 
-enum { STRIP = 32 }; /* columns of the result that stay in registers */
+typedef double quad __attribute__((vector_size(32), aligned(8)));
+typedef float single_quad __attribute__((vector_size(16), aligned(4)));
+enum { AHEAD = 128 }; /* quads to prefetch; the hardware loses the stream at each short row */
 
-PER_CPU static void multiply(Py_ssize_t count, const int64_t *starts, const int32_t *columns,
-                             const double *values, const double *restrict x, double *restrict y,
-                             Py_ssize_t width) {
+PER_CPU static void quads_twice(Py_ssize_t count, const int32_t *rows, const int64_t *starts,
+                                const uint16_t *places, const single_quad *values, const quad *x,
+                                const quad *other, pair *y) {
     for (Py_ssize_t i = 0; i < count; i++) {
-        Py_ssize_t first = 0;
-        for (; first + STRIP <= width; first += STRIP) {
-            double sum[STRIP] = {0};
-            for (int64_t p = starts[i]; p < starts[i + 1]; p++) {
-                const double *row = x + columns[p] * width + first;
-#pragma GCC unroll 32
-                for (int j = 0; j < STRIP; j++) sum[j] += values[p] * row[j];
-            }
-            memcpy(y + i * width + first, sum, sizeof sum);
+        quad a = {0}, b = {0};
+        for (int64_t p = starts[i]; p < starts[i + 1]; p++) {
+            __builtin_prefetch(values + p + AHEAD);
+            quad value = {values[p][0], values[p][1], values[p][2], values[p][3]};
+            a += value * x[places[p]];
+            b += value * other[places[p]];
         }
-        for (Py_ssize_t j = first; j < width; j++) {
-            double sum = 0;
-            for (int64_t p = starts[i]; p < starts[i + 1]; p++)
-                sum += values[p] * x[columns[p] * width + j];
-            y[i * width + j] = sum;
+        y[rows[i]] += (pair){(a[0] + a[1]) + (a[2] + a[3]), (b[0] + b[1]) + (b[2] + b[3])};
+    }
+}
+
+PER_CPU static void quads_adjoint(Py_ssize_t count, const int32_t *rows, const int64_t *starts,
+                                  const uint16_t *places, const single_quad *values,
+                                  const double *y, quad *restrict x) {
+    for (Py_ssize_t i = 0; i < count; i++) {
+        double weight = y[rows[i]];
+        for (int64_t p = starts[i]; p < starts[i + 1]; p++) {
+            __builtin_prefetch(values + p + AHEAD);
+            x[places[p]] += weight * (quad){values[p][0], values[p][1], values[p][2], values[p][3]};
         }
     }
 }
 
-/* csr_times_dense(starts, columns, values, x, y, width): y = CSR @ x, both in C order. */
+/* quad_twice(rows, starts, places, values, x, other, y) and quad_adjoint(..., y, x) add to their
+ * last argument. Vectors over the columns must be padded to a multiple of four. */
+static PyObject *quad_twice(PyObject *self, PyObject *args) {
+    Py_buffer b[7];
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6))
+        return NULL;
+    quads_twice(b[0].len / sizeof(int32_t), b[0].buf, b[1].buf, b[2].buf, b[3].buf, b[4].buf,
+                b[5].buf, b[6].buf);
+    return release(b, 7);
+}
+
+static PyObject *quad_adjoint(PyObject *self, PyObject *args) {
+    Py_buffer b[6];
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5)) return NULL;
+    quads_adjoint(b[0].len / sizeof(int32_t), b[0].buf, b[1].buf, b[2].buf, b[3].buf, b[4].buf,
+                  b[5].buf);
+    return release(b, 6);
+}
+
+enum { STRIP = 16 }; /* vectors that are multiplied together, with their sums in registers */
+
+/* Entry j of vector v is at x[v * x_apart + j * x_along], and likewise in y. */
+PER_CPU static void multiply(Py_ssize_t height, Py_ssize_t width, const int64_t *starts,
+                             const int32_t *columns, const double *values, Py_ssize_t vectors,
+                             const double *x, Py_ssize_t x_apart, Py_ssize_t x_along, double *y,
+                             Py_ssize_t y_apart, Py_ssize_t y_along, quad *strip) {
+    for (Py_ssize_t first = 0; first < vectors; first += STRIP) {
+        Py_ssize_t used = vectors - first < STRIP ? vectors - first : STRIP;
+        for (Py_ssize_t j = 0; j < width; j++)
+            for (Py_ssize_t v = 0; v < used; v++)
+                ((double *)strip)[j * STRIP + v] = x[(first + v) * x_apart + j * x_along];
+        for (Py_ssize_t i = 0; i < height; i++) {
+            quad a = {0}, b = {0}, c = {0}, d = {0};
+            for (int64_t p = starts[i]; p < starts[i + 1]; p++) {
+                const quad *row = strip + (Py_ssize_t)columns[p] * (STRIP / 4);
+                a += values[p] * row[0];
+                b += values[p] * row[1];
+                c += values[p] * row[2];
+                d += values[p] * row[3];
+            }
+            quad sums[] = {a, b, c, d};
+            for (Py_ssize_t v = 0; v < used; v++)
+                y[(first + v) * y_apart + i * y_along] = sums[v / 4][v % 4];
+        }
+    }
+}
+
+/* csr_times_dense(starts, columns, values, x, y): y = CSR @ x, for 2-D arrays of any strides. */
 static PyObject *csr_times_dense(PyObject *self, PyObject *args) {
     Py_buffer b[5];
-    Py_ssize_t width;
-    if (!PyArg_ParseTuple(args, "y*y*y*y*w*n", b, b + 1, b + 2, b + 3, b + 4, &width)) return NULL;
-    multiply(b[0].len / sizeof(int64_t) - 1, b[0].buf, b[1].buf, b[2].buf, b[3].buf, b[4].buf,
-             width);
+    PyObject *x, *y;
+    if (!PyArg_ParseTuple(args, "y*y*y*OO", b, b + 1, b + 2, &x, &y)) return NULL;
+    int held = 3;
+    held += PyObject_GetBuffer(x, b + 3, PyBUF_STRIDED_RO) == 0;
+    if (held == 4) held += PyObject_GetBuffer(y, b + 4, PyBUF_STRIDED) == 0;
+    char *room = held == 5 ? PyMem_Calloc(b[3].shape[0] + 1, STRIP * sizeof(double)) : NULL;
+    if (!room) {
+        Py_DECREF(release(b, held));
+        return held == 5 ? PyErr_NoMemory() : NULL;
+    }
+    Py_ssize_t size = sizeof(double);
+    multiply(b[4].shape[0], b[3].shape[0], b[0].buf, b[1].buf, b[2].buf, b[3].shape[1], b[3].buf,
+             b[3].strides[1] / size, b[3].strides[0] / size, b[4].buf, b[4].strides[1] / size,
+             b[4].strides[0] / size, (quad *)(room + 64 - (uintptr_t)room % 64));
+    PyMem_Free(room);
     return release(b, 5);
 }
 
 static PyMethodDef methods[] = {
     {"tile_product", tile_product, METH_VARARGS, NULL},
     {"tile_product_twice", tile_product_twice, METH_VARARGS, NULL},
+    {"quad_twice", quad_twice, METH_VARARGS, NULL},
+    {"quad_adjoint", quad_adjoint, METH_VARARGS, NULL},
     {"csr_times_dense", csr_times_dense, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

@@ -68,7 +68,7 @@ class _IterativeNoise(Noise):
 
     def __init__(self, matrix: PETSc.Mat, layout: Layout, stack: ExitStack) -> None:
         super().__init__(layout)
-        self._solver = PETSc.KSP().create(layout.comm)
+        self._solver = PETSc.KSP().create(layout.petsc_comm)
         self._vectors = layout.vector(), layout.vector()
         for owned in (self._solver, *self._vectors):
             stack.callback(owned.destroy)

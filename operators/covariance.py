@@ -32,18 +32,16 @@ class Kronecker(SymmetricShell):
         cells = my_share(space.size, layout.comm)
         self._by_cells = np.empty((len(self._time.needs), len(cells)))
         wanted = [(box[0], rows.needs) for box, rows in zip(self._boxes, self._space, strict=True)]
-        self._by_steps = [np.empty((len(needs), len(steps))) for steps, needs in wanted]
+        self._by_steps = [np.empty((len(steps), len(needs))) for steps, needs in wanted]
         self._deal_out = Redistribution(layout.comm, self._boxes, [(self._time.needs, cells)])
         self._deal_back = Redistribution(layout.comm, [(range(time.size), cells)], wanted)
 
     def forward(self, x: Array) -> Array:
         self._deal_out.move(views_of_run(x, self._boxes), [self._by_cells])
-        self._deal_back.move([self._time.apply(self._by_cells)], [a.T for a in self._by_steps])
-        y = np.empty_like(x)
-        targets = views_of_run(y, self._boxes)
-        for target, rows, source in zip(targets, self._space, self._by_steps, strict=True):
-            target[...] = rows.apply(source).T
-        return y
+        self._deal_back.move([self._time.apply(self._by_cells)], self._by_steps)
+        pairs = zip(self._space, self._by_steps, strict=True)
+        parts = [rows.apply(source.T).T.ravel() for rows, source in pairs]
+        return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0), *parts])
 
     def root(self, white: Array) -> Array:
         if max(factor.size for factor in self._factors) > DENSE_ROOT:

@@ -52,8 +52,10 @@ def row_block(rows: Any) -> RowBlock:
     height, multiply = csr.shape[0], kernels.csr_times_dense
 
     def apply(x: Array) -> Array:
-        y = np.empty((height, x.shape[1]))
-        multiply(*arrays, np.ascontiguousarray(x), y, x.shape[1])
+        y = np.empty_like(
+            x, float, shape=(height, x.shape[1])
+        )  # in x's order, to spare a transpose
+        multiply(*arrays, np.asarray(x, float), y)
         return y
 
     return RowBlock(needs, apply)

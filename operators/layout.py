@@ -78,6 +78,11 @@ class Layout:
         return cls(np.array(vector.getOwnershipRanges(), np.int64), as_comm(vector.getComm()))
 
     @property
+    def petsc_comm(self) -> MPI.Comm:
+        """petsc4py takes no subclass of a communicator."""
+        return MPI.Intracomm(self.comm)
+
+    @property
     def size(self) -> int:
         return int(self.bounds[-1])
 
@@ -105,7 +110,9 @@ class Layout:
         if self.comm == MPI.COMM_WORLD:
             _pin_world()
         array = np.zeros(self.local_size) if local is None else np.ascontiguousarray(local, float)
-        return PETSc.Vec().createWithArray(array, (self.local_size, self.size), comm=self.comm)
+        return PETSc.Vec().createWithArray(
+            array, (self.local_size, self.size), comm=self.petsc_comm
+        )
 
     @stage("communication")
     def gather(self, local: Array) -> Array:

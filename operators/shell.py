@@ -48,7 +48,7 @@ class Shell:
 
     def matrix(self) -> PETSc.Mat:
         sizes = [(side.local_size, side.size) for side in (self.rows, self.columns)]
-        matrix = PETSc.Mat().createPython(sizes, self, comm=self.rows.comm)
+        matrix = PETSc.Mat().createPython(sizes, self, comm=self.rows.petsc_comm)
         matrix.setUp()
         if self.rows.comm.size > 1:
             _UNDESTROYED[:] = [*filter(None, _UNDESTROYED), matrix]

@@ -17,6 +17,7 @@ from .compiled import kernels
 
 TILE_WIDTH = 1 << 15  # a tile's share of the vector stays in the second-level cache
 DENSE_FILL = 0.6
+MOST_PADDING = 1.6
 
 
 @dataclass
@@ -65,6 +66,46 @@ class SparseTile:
 
 
 @dataclass
+class QuadTile:
+    """Entries in aligned groups of four columns, which one vector instruction takes at once.
+
+    Footprints are unbroken patches, so the zeros that fill the groups cost no more than the
+    indices that are saved.
+    """
+
+    columns: slice
+    rows: Array  # int32
+    starts: Array  # int64
+    places: Array  # uint16: the group's first column, over four
+    values: Array  # float32, four per group
+    entries: int
+
+    def add_forward(self, x: Array, y: Array) -> None:
+        both = np.zeros((len(self.rows), 2))
+        self._twice(np.arange(len(self.rows), dtype=np.int32), x, x, both)
+        y[self.rows] += both[:, 0]
+
+    def add_forward_twice(self, x: Array, other: Array, y: Array) -> None:
+        self._twice(self.rows, x, other, y)
+
+    def _padded(self, count: int) -> tuple[Array, int]:
+        width = self.columns.stop - self.columns.start
+        return np.zeros((count, width + -width % 4)), width
+
+    def _twice(self, rows: Array, x: Array, other: Array, y: Array) -> None:
+        assert kernels
+        padded, width = self._padded(2)
+        padded[0, :width], padded[1, :width] = x[self.columns], other[self.columns]
+        kernels.quad_twice(rows, self.starts, self.places, self.values, *padded, y)
+
+    def add_adjoint(self, y: Array, x: Array) -> None:
+        assert kernels
+        padded, width = self._padded(1)
+        kernels.quad_adjoint(self.rows, self.starts, self.places, self.values, y, padded)
+        x[self.columns] += padded[0, :width]
+
+
+@dataclass
 class DenseTile:
     columns: slice
     rows: slice
@@ -80,7 +121,7 @@ class DenseTile:
         x[self.columns] += y[self.rows] @ self.values
 
 
-Tile = SparseTile | DenseTile
+Tile = SparseTile | QuadTile | DenseTile
 
 
 def make_tiles(block: Any, first_row: int = 0, first_column: int = 0) -> Iterator[Tile]:
@@ -91,7 +132,9 @@ def make_tiles(block: Any, first_row: int = 0, first_column: int = 0) -> Iterato
         yield DenseTile(columns, slice(first_row, first_row + height), np.array(block, float))
         return
     block = sparse.csr_matrix(block)
-    if block.shape[1] <= TILE_WIDTH:
+    if quads := _quad_tile(block, first_row, first_column):
+        yield quads
+    elif block.shape[1] <= TILE_WIDTH:
         rows = np.flatnonzero(np.diff(block.indptr))
         starts = np.append(block.indptr[rows], block.nnz)
         columns = slice(first_column, first_column + block.shape[1])
@@ -101,6 +144,26 @@ def make_tiles(block: Any, first_row: int = 0, first_column: int = 0) -> Iterato
         yield from tiles_of_entries(
             entries.row + first_row, entries.col.astype(np.int64) + first_column, entries.data
         )
+
+
+def _quad_tile(block: sparse.csr_matrix, first_row: int, first_column: int) -> QuadTile | None:
+    height, width = block.shape
+    if not kernels or block.dtype != np.float32 or width > 4 * (1 << 16) or not block.nnz:
+        return None
+    groups = np.count_nonzero(np.diff(block.indices >> 2)) + 1
+    if 4 * groups > MOST_PADDING * block.nnz or not block.has_canonical_format:
+        return None
+    padded = (block.data, block.indices, block.indptr), (height, width + -width % 4)
+    quads = sparse.csr_matrix(*padded).tobsr((1, 4))
+    rows = np.flatnonzero(np.diff(quads.indptr))
+    return QuadTile(
+        slice(first_column, first_column + width),
+        (rows + first_row).astype(np.int32),
+        np.append(quads.indptr[rows], quads.indptr[-1]).astype(np.int64),
+        quads.indices.astype(np.uint16),
+        quads.data,
+        block.nnz,
+    )
 
 
 def tiles_of_entries(rows: Array, columns: Array, values: Array) -> Iterator[SparseTile]:
@@ -147,4 +210,4 @@ def require_finite(block: Any, name: str, first_row: int = 0, first_column: int 
 
 
 def entry_count(tiles: Iterable[Tile]) -> int:
-    return sum(tile.values.size for tile in tiles)
+    return sum(t.entries if isinstance(t, QuadTile) else t.values.size for t in tiles)

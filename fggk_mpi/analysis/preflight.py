@@ -8,6 +8,7 @@ from mpi4py import MPI
 from ..operators.collective import Array
 from ..problem.problem import Problem
 from ..runtime import peak_memory
+from ..solver.compact import suits_size
 from ..solver.memory import solver_bytes
 from ..solver.settings import Settings
 from .outcome import rmse
@@ -67,9 +68,12 @@ def site_table(problem: Problem, modelled: Array) -> str:
 def memory_needs(problem: Problem, settings: Settings) -> tuple[float, float]:
     """Bytes that the ranks share out, and bytes that each needs whatever their number."""
     space, count = problem.space, len(problem.observations)
-    held = ENTRY_BYTES * problem.nonzeros + 8.0 * space.layout.size * (3 + len(problem.truths))
+    held = ENTRY_BYTES * problem.nonzeros + 8.0 * space.layout.size * 4
     own = space.comm.allreduce(peak_memory(), op=MPI.MAX) - held / space.comm.size
-    return held + solver_bytes(settings, space.layout.size, count), max(own, INTERPRETER_BYTES)
+    is_compact = suits_size(space.layout.size, count) and not problem.model
+    return held + solver_bytes(settings, space.layout.size, count, is_compact), max(
+        own, INTERPRETER_BYTES
+    )
 
 
 def describe_prior(problem: Problem, modelled: Array, settings: Settings) -> str:

@@ -17,7 +17,6 @@ from ..readers.files import expand, reading
 from ..readers.footprints import READERS
 from ..readers.footprints.record import RECEPTOR, Footprint
 from ..readers.observations.record import Observations
-from . import store
 from .assembly import FACTS, Assembler, source_grid
 from .boundary import Boundary
 from .domain import inversion_grid
@@ -164,6 +163,8 @@ def _stored_or_assembled(
     path = next((section.store for section in config.transports if section.store), None)
     if path is None:
         return _assembled(config, inventory, used, space, plan, walls)
+    from . import store  # loading HDF5 costs every rank memory
+
     priors = [source.file for source in config.prior.mean if source.file]
     sections = [*config.transports, *config.prior.mean]
     settings = [section.model_dump(exclude={"file", "files", "store"}) for section in sections]

@@ -47,7 +47,7 @@ class Problem:
     mean: Array  # of the flux
     solves_scale_factors: bool
     extras: list[Extra]
-    truths: dict[str, Array]  # flux, smooth and sparse, as far as they are known
+    truth: Array | None
     flux_units: str | None
     species: str | None
     nonzeros: int
@@ -56,10 +56,6 @@ class Problem:
     periods: Array
     withheld: Withheld | None
     model: ExternalModel | None
-
-    @property
-    def truth(self) -> Array | None:
-        return self.truths.get("flux")
 
     @property
     def unknown_mean(self) -> Array:
@@ -104,11 +100,9 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
     found = transport.observations
     found = replace(found, units=plan.observed, sigma=total_error(found, section))
     mean = prior_mean(config, space, plan.flux)
-    truths = {
-        name: load_field(source, f"truth.{name}", space, plan.flux, config.species)
-        for name, source in config.truth or ()
-        if source
-    }
+    truth = None
+    if config.truth:
+        truth = load_field(config.truth.flux, "truth.flux", space, plan.flux, config.species)
 
     whole = transport.operator
     if config.solves_scale_factors and config.transport.format in (
@@ -159,6 +153,6 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
         on_failure.pop_all()
     return Problem(
         space, A.matrix(), Q, R, found, background, mean, config.solves_scale_factors,
-        extras, truths, plan.flux, config.species, nonzeros,
+        extras, truth, plan.flux, config.species, nonzeros,
         allowed, regions, periods, withheld, transport.model,
     )  # fmt: skip

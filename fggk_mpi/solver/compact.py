@@ -18,9 +18,12 @@ FEWEST_UNKNOWNS, UNKNOWNS_PER_OBSERVATION = 100_000, 8
 LARGEST_AMPLIFICATION = 1e3
 
 
+def suits_size(unknowns: int, observations: int) -> bool:
+    return unknowns >= max(FEWEST_UNKNOWNS, UNKNOWNS_PER_OBSERVATION * observations)
+
+
 def is_worthwhile(system: System) -> bool:
-    unknowns = system.transport.columns.size
-    large = unknowns >= max(FEWEST_UNKNOWNS, UNKNOWNS_PER_OBSERVATION * system.observation_count)
+    large = suits_size(system.transport.columns.size, system.observation_count)
     return large and system.truth is None and system.has_stored_transport
 
 

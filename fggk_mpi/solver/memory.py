@@ -12,13 +12,15 @@ BASES = {"sdhybr": 3, "stacked": 3, "genhybr": 2, "fhybr": 2, "alternating": 2, 
 WORK_VECTORS = 16
 
 
-def solver_bytes(settings: Settings, local_unknowns: int, local_observations: float) -> float:
+def solver_bytes(settings: Settings, unknowns: int, observations: int, is_compact: bool) -> float:
     """At the iteration limit; `map`, which has a larger one, is allowed a typical 100 steps."""
     steps = (
         settings.inner_iterations if settings.method == "alternating" else settings.max_iterations
     )
     vectors = (BASES[settings.method] + (settings.rule == "optimal")) * steps + WORK_VECTORS
-    return 8.0 * (vectors * local_unknowns + 2 * steps * local_observations)
+    if is_compact and settings.method == "sdhybr" and settings.rule != "optimal":
+        vectors -= 2 * steps
+    return 8.0 * (vectors * unknowns + 5 * steps * observations)
 
 
 def available_bytes() -> float:

@@ -18,6 +18,7 @@ from ..operators.factors import uncorrelated
 from ..operators.layout import Layout
 from .alternating import Alternating
 from .atoms import Search
+from .compact import is_worthwhile
 from .exact_map import ExactMap
 from .hybrid import Hybrid
 from .majorisation import Majorisation
@@ -111,7 +112,9 @@ class Posed:
 
     def solve(self, callback: Callback | None, keeper: Watcher | None = None) -> Result:
         system, started, watching = self.system, time.perf_counter(), 0.0
-        needed = solver_bytes(self.settings, system.local_unknowns, len(system.c))
+        needed = solver_bytes(
+            self.settings, system.local_unknowns, len(system.c), is_worthwhile(system)
+        )
         require_memory(system.comm, needed, "a lower solver.max_iterations")
         self.solver = solver = (
             keeper.start(system, self._new_solver) if keeper else self._new_solver()

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -20,6 +22,9 @@ def assert_acts_as(matrix, dense):
     assert_close(apply(matrix, x), dense @ x, 1e-13)
     assert_close(apply(matrix, y, transpose=True), dense.T @ y, 1e-13)
     assert adjoint_test(matrix)
+    shell = matrix.getPythonContext()
+    both = shell.forward_twice(x[shell.columns.local], 2 * x[shell.columns.local])
+    assert_close(shell.rows.gather(both[0] + both[1]), 3 * (dense @ x), 1e-13)
 
 
 @given(
@@ -44,6 +49,23 @@ def test_arrays_with_and_without_the_compiled_kernels(fill, compiled, monkeypatc
     rng = np.random.default_rng(0)
     A, columns = rng.random((7, 50)) * (rng.random((7, 50)) < fill), Layout.even(50)
     assert_acts_as(matrix_transport(A[:, columns.local], columns), A)
+
+
+@given(m=st.integers(1, 9), n=st.integers(30, 90))
+def test_unbroken_patches_in_single_precision(m, n):
+    rng = np.random.default_rng(n)
+    patches = np.abs(np.arange(n) - rng.integers(0, n, (m, 1))) < 9
+    A, columns = sparse.csr_matrix(patches * rng.random((m, n), np.float32)), Layout.even(n)
+    assert isinstance(next(tiles.make_tiles(A)), tiles.QuadTile)
+    assert_acts_as(matrix_transport(A[:, columns.local], columns), A)
+
+
+@given(st.lists(st.integers(1, 100), min_size=1, max_size=40))
+def test_ranks_are_balanced_by_work(work):
+    layout = Layout.of_steps(len(work), 50, work=np.array(work))
+    shares = [np.repeat(work, 50)[a:b].sum() / 50 for a, b in pairwise(layout.bounds)]
+    assert layout.size == 50 * len(work)
+    assert max(shares) <= sum(work) / WORLD.size + max(work)
 
 
 def test_single_precision_is_used_only_where_it_changes_nothing():

@@ -39,13 +39,15 @@ def finish(folder):
     wait_for(lambda: not slurm("squeue", "--noheader"), folder)
 
 
-def test_one_node_many_nodes_and_an_array(folder):
+def test_one_node_many_nodes_an_array_and_scaling(folder):
     config, _ = write_slice_case(folder)
     sbatch(folder, "one_node.sbatch", config, "--set", "output.file=one.nc")
     fewer = "--nodes=1", "--ntasks-per-node=2"
     sbatch(folder, "many_nodes.sbatch", config, "--set", "output.file=many.nc", options=fewer)
     sbatch(folder, "array.sbatch", config, "solver.rule", "dp", "wgcv", options=["--array=0-1"])
+    sbatch(folder, "scaling.sbatch", folder / "scratch", "--quick", options=fewer)
     finish(folder)
+    assert "1 ranks: Stopped after 50" in logs(folder)
     expected = run(config)["flux"]
     for name in ("one", "many", "result_0"):
         assert (folder / f"{name}.nc").exists(), logs(folder)

@@ -5,13 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from fggk_mpi import gather
 from fggk_mpi.operators import Layout
 from fggk_mpi.operators.convert import as_covariance, as_noise, as_transport
-from fggk_mpi.solver import basis, fggk
+from fggk_mpi.solver import basis, compact, fggk
 from fggk_mpi.solver.settings import Settings
 from fggk_mpi.solver.system import System
-from tests.problems import small_problem
-from tests.support import assert_close
+from tests.problems import small_problem, write_slice_case
+from tests.solver.test_reference import assert_is_step, solve_reference
+from tests.support import assert_close, once, run
 
 pytestmark = pytest.mark.ranks
 
@@ -63,3 +65,41 @@ def test_a_basis_grows_past_its_first_allocation():
     for i in range(600):
         vectors.append(np.array([i, 1.0]))
     assert vectors.combine(np.ones(600)).tolist() == [600 * 599 / 2, 600]
+
+
+@pytest.fixture
+def compactly(monkeypatch):
+    monkeypatch.setattr(compact, "suits_size", lambda *_: True)
+
+
+def test_the_compact_basis_matches_the_reference(reference, compactly):
+    result = solve_reference(reference, max_iterations=20)
+    parts = map(gather, (result.smooth, result.sparse))
+    assert_is_step(20, reference, *parts, result.M, result.T)
+    assert result.products == {"forward": 21, "adjoint": 21, "covariance": 21}
+
+
+@pytest.mark.parametrize(("m", "n"), [(60, 12), (30, 200), (5, 40)])
+def test_the_compact_basis_gives_way_before_it_loses_accuracy(m, n, request):
+    problem = small_problem(m, n)
+    problem.A[1] = problem.A[0]
+    options = {"rule": "fixed", "lam": 1.0, "alpha": 1.0, "stop_early": False, "max_iterations": 25}
+    direct = problem.solve(**options)
+    request.getfixturevalue("compactly")
+    result = problem.solve(**options)
+    assert result.stop_reason == direct.stop_reason
+    assert_close(gather(result.total), gather(direct.total), 1e-8)
+
+
+def test_the_compact_basis_with_extras_masks_and_checkpoints(folder, request):
+    config, _ = once(lambda: write_slice_case(folder))
+    changes = {
+        "extra__offset_sigma": 1.0,
+        "observations__withhold": 0.1,
+        "solver__stop_early": False,
+    }
+    changes |= {"prior__unknowns": "scale", "prior__mean": 2.0}
+    direct = run(config, **changes)
+    request.getfixturevalue("compactly")
+    run(config, checkpoint__every=1, solver__max_iterations=3, **changes)
+    assert_close(run(config, **changes)["flux"], direct["flux"])

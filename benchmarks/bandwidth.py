@@ -1,0 +1,44 @@
+"""The machine's streaming bandwidth on these ranks, and the bytes that an iteration must move."""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from fggk_mpi.pipeline import opened
+
+# Reads and writes of a vector of unknowns in one step, outside the passes over W: the adjoint's
+# result (3), Q (12), normalising (6), the weights and w (9), and the forward product's inputs (2).
+VECTOR_PASSES = 32
+
+
+def streaming(comm: MPI.Comm) -> float:
+    """Bytes a second in a dot product of arrays far larger than the caches; the best of five."""
+    x, y = np.ones((2, 20_000_000))
+    times = []
+    for _ in range(5):
+        comm.Barrier()
+        started = time.perf_counter()
+        x @ y
+        times.append(comm.allreduce(time.perf_counter() - started, op=MPI.MAX))
+    return comm.size * 2 * x.nbytes / min(times)
+
+
+def main(folder: Path, iterations: int) -> None:
+    comm = MPI.COMM_WORLD
+    with opened(folder / "config.toml", (), comm, True) as (_, problem, _):
+        arrays = [a for tile in problem.A.getPythonContext().tiles for a in vars(tile).values()]
+        transport = comm.allreduce(sum(a.nbytes for a in arrays if isinstance(a, np.ndarray)))
+        vector = 8 * problem.space.layout.size
+    essential = 2 * transport + iterations * vector  # two passes over W, half built on average
+    facts = {"essential": essential, "moved": essential + VECTOR_PASSES * vector}
+    facts["streaming"] = streaming(comm)
+    if comm.rank == 0:
+        print(json.dumps(facts))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), int(sys.argv[2]))
