@@ -3,12 +3,12 @@
 import numpy as np
 
 LATENCY, NETWORK = 2e-6, 10e9 / 32  # assumed: seconds a message; a 10 GB/s link shared by 32 ranks
-SMALL_CALLS = 9  # reductions and broadcasts of a few numbers
+SMALL_CALLS = 11  # reductions and broadcasts of a few numbers
 
 
 def model(ranks: int, unknowns: float, observations: float) -> tuple[float, float]:
     """Messages and bytes per rank and iteration: two transposes, and three observation vectors."""
-    messages = 2 * (ranks - 1) + (SMALL_CALLS + 5) * np.ceil(np.log2(ranks))
+    messages = 2 * (ranks - 1) + (SMALL_CALLS + 2) * np.ceil(np.log2(ranks))
     return messages, 8 * (2 * unknowns / ranks + 3 * observations) * (ranks - 1) / ranks
 
 

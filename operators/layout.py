@@ -52,19 +52,9 @@ class Layout:
         return cls(split_evenly(size, comm.size), comm)
 
     @classmethod
-    def of_steps(
-        cls, steps: int, cells: int, comm: Any = None, work: Array | None = None
-    ) -> "Layout":
-        """Whole time steps per rank where that balances, and an even split otherwise.
-
-        `work` is the cost of each step, if they differ.
-        """
+    def of_steps(cls, steps: int, cells: int, comm: Any = None) -> "Layout":
+        """Whole time steps per rank where that balances, and an even split otherwise."""
         comm = as_comm(comm)
-        if work is not None:
-            done = np.append(0, np.cumsum(work))
-            cuts = np.interp(np.linspace(0, done[-1], comm.size + 1), done, np.arange(steps + 1))
-            cuts = np.round(cuts) if steps >= 8 * comm.size else cuts
-            return cls(np.round(cuts * cells).astype(np.int64), comm)
         if steps >= 8 * comm.size:
             return cls(split_evenly(steps, comm.size) * cells, comm)
         return cls.even(steps * cells, comm)

@@ -26,17 +26,11 @@ from .timeline import counted_timeline
 from .transport import Transport, plan_units, stored_transport
 
 log = logging.getLogger(__name__)
-CELL_WORK = 400  # an unknown costs an iteration about as much as so many bytes of a slice
 
 
 def load_matrix_transport(config: Config, observations: Observations, comm: MPI.Comm) -> Transport:
     paths, grid, steps = on_root(comm, lambda: _survey(config))
-    work = None
-    if config.transport.format != "matrix":
-        work = on_root(
-            comm, lambda: np.array([p.stat().st_size for p in paths]) + CELL_WORK * grid.size
-        )
-    space = FluxSpace.of(grid, counted_timeline(config.time, steps), comm, work)
+    space = FluxSpace.of(grid, counted_timeline(config.time, steps), comm)
     rows = [range(len(observations))] * steps
     if config.transport.format == "blocks":
         rows = _block_rows(paths, config, len(observations), comm)

@@ -20,10 +20,8 @@ class FluxSpace:
     layout: Layout
 
     @classmethod
-    def of(
-        cls, grid: Grid, timeline: Timeline, comm: MPI.Comm, work: Array | None = None
-    ) -> "FluxSpace":
-        layout = Layout.of_steps(timeline.steps, grid.size, comm, work)
+    def of(cls, grid: Grid, timeline: Timeline, comm: MPI.Comm) -> "FluxSpace":
+        layout = Layout.of_steps(timeline.steps, grid.size, comm)
         require_memory(comm, 8.0 * WORK_VECTORS * layout.local_size, "fewer cells or steps")
         return cls(grid, timeline, layout)
 

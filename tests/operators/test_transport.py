@@ -1,4 +1,3 @@
-from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -58,14 +57,6 @@ def test_unbroken_patches_in_single_precision(m, n):
     A, columns = sparse.csr_matrix(patches * rng.random((m, n), np.float32)), Layout.even(n)
     assert isinstance(next(tiles.make_tiles(A)), tiles.QuadTile)
     assert_acts_as(matrix_transport(A[:, columns.local], columns), A)
-
-
-@given(st.lists(st.integers(1, 100), min_size=1, max_size=40))
-def test_ranks_are_balanced_by_work(work):
-    layout = Layout.of_steps(len(work), 50, work=np.array(work))
-    shares = [np.repeat(work, 50)[a:b].sum() / 50 for a, b in pairwise(layout.bounds)]
-    assert layout.size == 50 * len(work)
-    assert max(shares) <= sum(work) / WORLD.size + max(work)
 
 
 def test_single_precision_is_used_only_where_it_changes_nothing():
