@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from .boxes import Redistribution, as_slice, boxes_of_run, views_of_run
@@ -65,8 +66,10 @@ class Scaled(SymmetricShell):
     def __init__(self, correlation: SymmetricShell, sigma: Array | float) -> None:
         super().__init__(correlation.rows)
         self._correlation = correlation
-        uniform = np.size(sigma) > 0 and np.ptp(sigma) == 0
-        self._sigma = float(np.ravel(sigma)[0]) if uniform else sigma
+        # A number can be applied once, afterwards, but only if every rank has the same one.
+        extremes = np.array([np.max(sigma, initial=-np.inf), -np.min(sigma, initial=np.inf)])
+        self.rows.comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+        self._sigma = float(extremes[0]) if extremes[0] == -extremes[1] else sigma
 
     def forward(self, x: Array) -> Array:
         if isinstance(self._sigma, float):

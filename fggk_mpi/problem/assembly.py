@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from .. import units
-from ..config.schema import Config, TransportSection
+from ..config.schema import Config
+from ..config.transport import TransportSection
 from ..operators.collective import Array, InputError
 from ..operators.exchange import RowCollector
 from ..readers.files import reading

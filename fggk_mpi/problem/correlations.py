@@ -5,7 +5,8 @@ import logging
 import numpy as np
 from petsc4py import PETSc
 
-from ..config.schema import Config, JointCorrelation, SpaceCorrelation
+from ..config.prior import JointCorrelation, SpaceCorrelation
+from ..config.schema import Config
 from ..operators.collective import Array, InputError, on_root
 from ..operators.covariance import Kronecker, Scaled
 from ..operators.factors import (

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 from petsc4py import PETSc
 
-from ..config.schema import ObservationsSection
+from ..config.observations import ObservationsSection
 from ..operators.collective import Array, InputError
 from ..operators.layout import Layout
 from ..operators.noise import SerialNoise, diagonal_noise

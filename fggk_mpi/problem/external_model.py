@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from ..config.schema import TransportSection
+from ..config.transport import TransportSection
 from ..operators.collective import Array, InputError, ModelError, on_root, total
 from ..operators.layout import Layout
 from ..operators.shell import Shell

@@ -9,7 +9,8 @@ from mpi4py import MPI
 from scipy import sparse
 
 from .. import units
-from ..config.schema import Config, TransportSection
+from ..config.schema import Config
+from ..config.transport import TransportSection
 from ..operators.collective import Array, InputError, agreed, on_root, total
 from ..operators.layout import my_share
 from ..operators.tiles import Tile

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from .. import units
-from ..config.schema import Config, ObservationsSection
+from ..config.observations import ObservationsSection
+from ..config.schema import Config
 from ..operators.collective import Array, InputError
 from ..readers.files import expand, is_fill, reading
 from ..readers.observations import read_observations

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..config.schema import Config, UncertaintySection
+from ..config.values import MaskSource
 from ..operators.collective import Array, InputError, on_root, total
 from ..operators.shell import Shell
 from ..operators.timing import stage
@@ -86,6 +87,31 @@ def load_transport(config: Config, found: Observations, comm: MPI.Comm) -> Trans
     return load(config, found, comm)
 
 
+def _marked(mask: MaskSource | None, key: str, space: FluxSpace) -> Array | None:
+    if mask is None:
+        return None
+    return space.spread(on_root(space.comm, lambda: load_mask(mask, key, space.grid)))
+
+
+def _on_unknowns(
+    config: Config, transport: Transport, mean: Array, active: Array | None
+) -> tuple[Shell, Array]:
+    """The transport of the unknowns, and the part of the prior's signal that they do not carry."""
+    whole, prior = transport.operator, mean
+    if config.solves_scale_factors:
+        prior = np.ones_like(mean)
+        # Footprints and ACRG's matrix come with the prior already in them.
+        if config.transport.is_matrix and config.transport.format != "acrg":
+            whole = ColumnScaled(whole, mean)
+    A = whole if active is None else ColumnScaled(whole, active)
+    signal = observe(whole, prior) if transport.signal is None else transport.signal
+    fixed = signal - observe(A, prior)
+    fixed[abs(fixed) <= 1e-12 * abs(signal)] = 0
+    for terms in (transport.boundary, transport.outer):
+        fixed += 0 if terms is None else terms.sum(axis=1)
+    return A, fixed if transport.constant is None else fixed + transport.constant
+
+
 @stage("reading")
 def load_problem(config: Config, comm: MPI.Comm) -> Problem:
     found = on_root(comm, lambda: load_observations(config))
@@ -104,31 +130,12 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
     if config.truth:
         truth = load_field(config.truth.flux, "truth.flux", space, plan.flux, config.species)
 
-    whole = transport.operator
-    if config.solves_scale_factors and config.transport.format in (
-        "matrix",
-        "slices",
-        "blocks",
-        "command",
-    ):
-        whole = ColumnScaled(whole, mean)
     unknown_mean = np.ones_like(mean) if config.solves_scale_factors else mean
-    A = whole
-    active: Array | float = 1.0
-    if mask := config.grid.mask:
-        marked = on_root(comm, lambda: load_mask(mask, "grid.mask", space.grid))
-        active = space.spread(marked)
-        A = ColumnScaled(whole, active)
-    # Whatever the prior gives that the unknowns do not carry is held fixed.
-    signal = observe(whole, unknown_mean) if transport.signal is None else transport.signal
-    fixed = signal - observe(A, unknown_mean)
-    background = given_background(found, section) + np.where(
-        abs(fixed) > 1e-12 * abs(signal), fixed, 0
-    )
-    for terms in (transport.boundary, transport.outer):
-        background += 0 if terms is None else terms.sum(axis=1)
-    background += 0 if transport.constant is None else transport.constant
-    extras = load_extras(config, transport, lambda flux: observe(A, flux), active)
+    active = _marked(config.grid.mask, "grid.mask", space)
+    A, fixed = _on_unknowns(config, transport, mean, active)
+    background = given_background(found, section) + fixed
+    free = 1.0 if active is None else active
+    extras = load_extras(config, transport, lambda flux: observe(A, flux), free)
 
     withheld = None
     if (out := withheld_rows(found, section)).any():
@@ -136,17 +143,14 @@ def load_problem(config: Config, comm: MPI.Comm) -> Problem:
         withheld = Withheld(found.take(out), background[out], SomeRows(A, out), effects)
         found, background, A = found.take(~out), background[~out], SomeRows(A, ~out)
         extras = [replace(extra, effect=extra.effect[~out]) for extra in extras]
-    allowed, wanted = None, config.analysis or UncertaintySection()
-    if places := config.prior.anomalies:
-        allowed = space.spread(
-            on_root(comm, lambda: load_mask(places, "prior.anomalies", space.grid))
-        )
+    allowed = _marked(config.prior.anomalies, "prior.anomalies", space)
+    wanted = config.analysis or UncertaintySection()
     regions = on_root(comm, lambda: load_regions(wanted, space.grid))
     periods = total_periods(wanted, space.timeline, len(regions))
 
     with ExitStack() as on_failure:
         Q = prior_covariance(
-            config, space, active * prior_sigma(config, space, plan.flux, unknown_mean)
+            config, space, free * prior_sigma(config, space, plan.flux, unknown_mean)
         )
         on_failure.callback(Q.destroy)
         R = noise_covariance(found, section, A.rows)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..config.schema import ObservationsSection
+from ..config.observations import ObservationsSection
 from ..operators.collective import Array, InputError
 from ..operators.shell import Shell
 from ..readers.observations.record import Observations

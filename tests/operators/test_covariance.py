@@ -16,7 +16,7 @@ from fggk_mpi.operators import (
     time_correlation,
 )
 from fggk_mpi.operators.noise import SerialNoise
-from tests.support import apply, assert_close
+from tests.support import WORLD, apply, assert_close
 
 pytestmark = pytest.mark.ranks
 
@@ -49,6 +49,12 @@ def test_kronecker_with_more_ranks_than_steps(steps, compiled, monkeypatch):
     x = np.random.default_rng(0).normal(size=steps * 60)
     expected = np.kron(dense(time), dense(space)) @ x
     assert_close(apply(kronecker_covariance(time, space), x), expected, 1e-13)
+
+
+def test_kronecker_with_a_sigma_that_is_constant_on_each_rank():
+    sigma, x = np.repeat(np.arange(1.0, WORLD.size + 1), 4), np.ones(4 * WORLD.size)
+    Q = kronecker_covariance(np.ones((WORLD.size, WORLD.size)), np.eye(4), sigma)
+    assert_close(apply(Q, x), sigma * sigma.sum() / 4)
 
 
 def test_factors_match_the_reference(reference):

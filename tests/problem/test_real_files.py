@@ -4,7 +4,7 @@ import netCDF4
 import numpy as np
 import pytest
 
-from fggk_mpi.config.schema import TransportSection
+from fggk_mpi.config.transport import TransportSection
 from fggk_mpi.readers.footprints import stilt
 from tests.readers.test_tables import read_file
 from tests.support import ROOT, cli, read_result, refusal, run, shared_file, write_config, write_csv

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fggk_mpi import InputError
-from fggk_mpi.config.schema import ObservationsSection
+from fggk_mpi.config.observations import ObservationsSection
 from fggk_mpi.readers.cells import read_cells
 from fggk_mpi.readers.dates import parse_date
 from fggk_mpi.readers.observations import read_observations

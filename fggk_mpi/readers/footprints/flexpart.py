@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...config.schema import TransportSection
+from ...config.transport import TransportSection
 from ...operators.collective import Array, InputError
 from .. import netcdf
 from .record import Footprint, nonzeros, receptor_table

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ... import units
-from ...config.schema import TransportSection
+from ...config.transport import TransportSection
 from ...operators.collective import Array, InputError
 from .. import netcdf
 from .record import EDGES, Footprint, nonzeros, receptor_table

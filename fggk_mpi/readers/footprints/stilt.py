@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...config.schema import TransportSection
+from ...config.transport import TransportSection
 from ...operators.collective import Array, InputError
 from .. import netcdf
 from .record import RECEPTOR, Footprint, nonzeros

@@ -3,7 +3,7 @@
 import logging
 from pathlib import Path
 
-from ...config.schema import ObservationsSection
+from ...config.observations import ObservationsSection
 from .. import netcdf
 from ..files import is_netcdf, reading
 from ..text import read_text

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...config.schema import ObservationsSection
+from ...config.observations import ObservationsSection
 from ...operators.collective import InputError
 from .. import netcdf
 from .flags import obspack_rejections, require_no_flags, variable_rejections

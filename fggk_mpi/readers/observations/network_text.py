@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...config.schema import ObservationsSection
+from ...config.observations import ObservationsSection
 from ...operators.collective import Array, InputError
 from ..table import Table, parse_table
 from .flags import obspack_rejections, rejected_unless, require_no_flags

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...config.schema import ObservationsSection
+from ...config.observations import ObservationsSection
 from ...operators.collective import Array, InputError
 from .. import netcdf
 from ..files import is_fill

@@ -1,0 +1,70 @@
+"""The keys of [observations]."""
+
+import math
+import re
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PlainValidator
+
+from ..validation import NonNegative, Number, Positive, Section, lower_case
+from .values import (
+    Days,
+    Files,
+    Instant,
+    Texts,
+    Units,
+    as_list,
+)
+
+
+def _by_site(value: Any) -> Any:
+    """A number holds for every site."""
+    table = value if isinstance(value, dict) else {"default": value}
+    return {str(site).upper(): entry for site, entry in table.items()}
+
+
+def _number_or_column(value: Any) -> Any:
+    if isinstance(value, str) and not re.match(r"\s*[-+.\d]", value):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError("it must be a bare number, in the observations' units, or a column's name")
+    return float(value)
+
+
+Hour = Annotated[Number, Field(ge=0, le=24)]
+ObservationFormat = Literal[
+    "csv", "netcdf", "obspack", "icos", "gcwerks", "openghg", "oco2", "acrg"
+]
+
+
+class ObservationsSection(Section):
+    files: Files
+    format: Annotated[ObservationFormat | None, lower_case] = None
+    variable: str | None = None
+    species: str | None = None
+    site: str | None = None
+    positions: dict[str, tuple[Number, Number]] = Field(default_factory=dict)
+    units: Units | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Annotated[Literal["dmy", "mdy"] | None, lower_case] = None
+
+    good_flags: Texts | None = None
+    start: Instant | None = None
+    end: Instant | None = None
+    local_hours: tuple[Hour, Hour] | None = None
+    sites: Texts | None = None
+    inlets: Annotated[list[NonNegative], as_list] | None = None
+    average: bool = True
+    withhold: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    withhold_sites: Texts | None = None
+
+    sigma: Positive | None = None
+    use_file_errors: bool = True
+    model_error: Annotated[dict[str, NonNegative], BeforeValidator(_by_site)] | None = None
+    error_correlation: Days | None = None
+    background: Annotated[float | str, PlainValidator(_number_or_column)] | None = None
+    boundary: Files | None = None
+
+    @property
+    def background_column(self) -> str:
+        return self.background if isinstance(self.background, str) else "background"

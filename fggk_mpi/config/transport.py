@@ -1,0 +1,94 @@
+"""The keys of [transport]."""
+
+from typing import Annotated, Any, Literal, get_args
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ..validation import NonNegative, Number, Positive, Section, lower_case
+from .values import (
+    Coordinates,
+    Days,
+    FilePath,
+    Files,
+    Units,
+)
+
+MatrixFormat = Literal["matrix", "slices", "blocks", "acrg", "command"]
+FootprintFormat = Literal["name", "paris", "stilt", "ct-lagrange", "flexpart"]
+
+
+COMMAND_KEYS = {
+    "forward",
+    "adjoint",
+    "exchange",
+    "directory",
+    "adds_constant",
+    "timeout",
+    "retries",
+    "tolerance",
+}
+
+
+def _command(words: Any) -> Any:
+    is_list = isinstance(words, list) and all(isinstance(word, str) for word in words)
+    if not is_list or not all(
+        any(mark in word for word in words) for mark in ("{input}", "{output}")
+    ):
+        raise ValueError('it must be a list of words, like ["./model", "{input}", "{output}"]')
+    return words
+
+
+Command = Annotated[list[str], BeforeValidator(_command)]
+
+
+class TransportSection(Section):
+    format: Annotated[Literal[MatrixFormat, FootprintFormat], lower_case]
+    files: Files = Field(default_factory=list)
+    variable: str | None = None
+    units: Units | None = None
+    site: str | None = None
+    inlet: NonNegative | None = None
+    period: Days | None = None
+    layer: Days | None = None
+    stamp: Annotated[Literal["start", "middle", "end"] | None, lower_case] = None
+    coordinates: Coordinates = None
+    air_density: Positive | None = None
+    drop_below: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    store: FilePath | None = None
+
+    forward: Command | None = None
+    adjoint: Command | None = None
+    exchange: Annotated[Literal["npy", "netcdf"], lower_case] = "npy"
+    directory: FilePath = Field(".", validate_default=True)  # type: ignore[assignment]
+    adds_constant: bool = True
+    timeout: Days | None = None
+    retries: Annotated[int, Field(ge=0, le=100)] = 0
+    tolerance: Positive = 1e-5
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether the files hold whole matrices, whose rows are the observations in order."""
+        return self.format in get_args(MatrixFormat)
+
+    @property
+    def stamp_offset(self) -> float:
+        return {"middle": 0.5, "end": 1.0}.get(self.stamp or "", 0.0)
+
+    @model_validator(mode="after")
+    def _keys_suit_the_format(self) -> "TransportSection":
+        idle = self.model_fields_set - {"format", "files", "variable", "units"}
+        is_command = self.format == "command"
+        for key in ("forward", "adjoint") if is_command else ("files",):
+            if not getattr(self, key):
+                raise ValueError(f"'transport.{key}' is missing; add it")
+        if is_command:
+            idle = self.model_fields_set - COMMAND_KEYS - {"format"}
+        elif not self.is_matrix:
+            idle &= {"layer", "air_density", *COMMAND_KEYS}
+            idle -= {"layer"} if self.format in ("stilt", "ct-lagrange") else set()
+            idle -= {"air_density"} if self.format == "flexpart" else set()
+        if self.format == "flexpart":
+            idle |= self.model_fields_set & {"stamp"}
+        if idle:
+            raise ValueError(f'{min(idle)} does nothing for the format "{self.format}"; remove it')
+        return self
