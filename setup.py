@@ -13,7 +13,7 @@ setup(
         Extension(
             "fggk_mpi.operators._kernels",
             ["operators/_kernels.c"],
-            extra_compile_args=["-O3"],
+            extra_compile_args=["-O3", "-fopenmp-simd", "-fno-math-errno"],
             optional=True,  # without a compiler, SciPy does the same products more slowly
         )
     ],

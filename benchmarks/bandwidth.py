@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 from fggk_mpi.pipeline import opened
 
-# Reads and writes of a vector of unknowns in one step, outside the passes over W: the adjoint's
-# result (3), Q (12), normalising (6), the weights and w (9), and the forward product's inputs (2).
-VECTOR_PASSES = 32
+# Reads and writes of a vector of unknowns in one step, outside the pass over W: the adjoint's
+# result (4), Q (16), v^T Q v and normalising (6), w (3), and the forward product's inputs (2).
+VECTOR_PASSES = 31
 
 
 def streaming(comm: MPI.Comm) -> float:
@@ -33,11 +33,11 @@ def main(folder: Path, iterations: int) -> None:
         arrays = [a for tile in problem.A.getPythonContext().tiles for a in vars(tile).values()]
         transport = comm.allreduce(sum(a.nbytes for a in arrays if isinstance(a, np.ndarray)))
         vector = 8 * problem.space.layout.size
-    essential = 2 * transport + iterations * vector  # two passes over W, half built on average
+    essential = 2 * transport + iterations * vector / 2  # W is half built on average
     facts = {"essential": essential, "moved": essential + VECTOR_PASSES * vector}
     facts["streaming"] = streaming(comm)
     if comm.rank == 0:
-        print(json.dumps(facts))
+        print(json.dumps(facts | {"streaming alone": streaming(MPI.COMM_SELF)}))
 
 
 if __name__ == "__main__":

@@ -62,7 +62,8 @@ class Bench:
         print(f"answers differ by {np.linalg.norm(ours - theirs) / np.linalg.norm(theirs):.1e}")
         print("whole run, s:", spread([run["whole"] for run in two]))
         print("peak memory over ranks, GB:", spread([run["bytes"] / 1e9 for run in two]))
-        print("streaming, GB/s:", spread([run["streaming"] / 1e9 for run in stream]))
+        for kind in ("streaming", "streaming alone"):
+            print(f"{kind}, GB/s:", spread([run[kind] / 1e9 for run in stream]))
         for kind in ("essential", "moved"):
             shares = [
                 ITERATIONS * s[kind] / t["seconds"] / s["streaming"]
@@ -137,7 +138,7 @@ class Bench:
 
 
 def main() -> None:
-    parts = ["speed", "rivals", "options", "size", "traffic"]
+    parts = ["speed", "options", "size", "traffic", "rivals"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mpiexec", default="mpiexec")
     parser.add_argument("--repeats", type=int, default=3)

@@ -1,7 +1,8 @@
-/* Sparse products on compact storage, summed in double precision. See tiles.py for the layout.
+/* The loops that bound an iteration, summed in double precision. See tiles.py for the layouts.
  * The callers own all checking of shapes and types. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <math.h>
 #include <stdint.h>
 
 /* One binary serves a cluster whose nodes differ: the loader picks the version. */
@@ -204,11 +205,51 @@ static PyObject *csr_times_dense(PyObject *self, PyObject *args) {
     return release(b, 5);
 }
 
+enum { SPAN = 1024 }; /* columns of W that stay in the cache between its two uses */
+
+PER_CPU static void reweigh(Py_ssize_t k, Py_ssize_t n, Py_ssize_t active, double *W,
+                            const double *f, const double *v, double epsilon, double *overlaps) {
+    for (Py_ssize_t first = 0; first < active; first += SPAN) {
+        Py_ssize_t span = active - first < SPAN ? active - first : SPAN, i = 0;
+        double xi[SPAN] = {0}, *w = W + k * n + first;
+        for (; i + 4 <= k; i += 4) {
+            const double *a = W + i * n + first, *b = a + n, *c = b + n, *d = c + n;
+            for (Py_ssize_t j = 0; j < span; j++)
+                xi[j] += f[i] * a[j] + f[i + 1] * b[j] + f[i + 2] * c[j] + f[i + 3] * d[j];
+        }
+        for (; i < k; i++)
+            for (Py_ssize_t j = 0; j < span; j++) xi[j] += f[i] * W[i * n + first + j];
+        for (Py_ssize_t j = 0; j < span; j++)
+            w[j] = xi[j] = sqrt(2 * sqrt(xi[j] * xi[j] + epsilon)) * v[first + j];
+        for (i = 0; i <= k; i++) {
+            const double *row = W + i * n + first;
+            double sum = 0;
+#pragma omp simd reduction(+ : sum) simdlen(16)
+            for (Py_ssize_t j = 0; j < span; j++) sum += row[j] * xi[j];
+            overlaps[i] += sum;
+        }
+    }
+}
+
+/* reweighted_row(W, f, v, overlaps, active, epsilon): sets the first `active` entries of W's last
+ * row to v times the weights of f @ W[:-1], and adds W @ W[-1] to overlaps, reading W once. */
+static PyObject *reweighted_row(PyObject *self, PyObject *args) {
+    Py_buffer b[4];
+    Py_ssize_t active;
+    double epsilon;
+    if (!PyArg_ParseTuple(args, "w*y*y*w*nd", b, b + 1, b + 2, b + 3, &active, &epsilon))
+        return NULL;
+    reweigh(b[1].len / sizeof(double), b[2].len / sizeof(double), active, b[0].buf, b[1].buf,
+            b[2].buf, epsilon, b[3].buf);
+    return release(b, 4);
+}
+
 static PyMethodDef methods[] = {
     {"tile_product", tile_product, METH_VARARGS, NULL},
     {"tile_product_twice", tile_product_twice, METH_VARARGS, NULL},
     {"quad_twice", quad_twice, METH_VARARGS, NULL},
     {"quad_adjoint", quad_adjoint, METH_VARARGS, NULL},
+    {"reweighted_row", reweighted_row, METH_VARARGS, NULL},
     {"csr_times_dense", csr_times_dense, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

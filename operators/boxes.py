@@ -74,6 +74,7 @@ class Redistribution:
     def __init__(self, comm: MPI.Comm, held: Sequence[Box], wanted: Sequence[Box]) -> None:
         self._comm = comm
         self._kept = list(_pieces(held, wanted))
+        self._buffers: dict[type, list[Array]] = {}
         self._sent: list[Piece] = []
         self._received: list[Piece] = []
         self._send_counts = np.zeros(comm.size, np.int64)
@@ -89,8 +90,10 @@ class Redistribution:
                 self._receive_counts[peer] += piece[2]
 
     def move(self, sources: Sequence[Array], targets: Sequence[Array], dtype: type = float) -> None:
-        outgoing: Array = np.empty(self._send_counts.sum(), dtype)
-        incoming: Array = np.empty(self._receive_counts.sum(), dtype)
+        if dtype not in self._buffers:
+            counts = self._send_counts, self._receive_counts
+            self._buffers[dtype] = [np.empty(count.sum(), dtype) for count in counts]
+        outgoing, incoming = self._buffers[dtype]
         for part, packed in _paired(sources, self._sent, outgoing):
             packed[...] = part
         with stage("communication"):

@@ -27,12 +27,16 @@ class Vectors:
 
     def append(self, vector: Array, factor: Array | float = 1.0) -> Array:
         """Store `factor * vector`, and return the stored row."""
+        return np.multiply(vector, factor, out=self.next_row())
+
+    def next_row(self) -> Array:
+        """One more row, for the caller to fill."""
         if self.count == len(self._rows):
             larger = np.empty((min(2 * self.count, self._capacity), self._rows.shape[1]))
             larger[: self.count] = self._rows
             self._rows = larger
         self.count += 1
-        return np.multiply(vector, factor, out=self._rows[self.count - 1])
+        return self._rows[self.count - 1]
 
     def reset(self, count: int) -> Array:
         """Make room for so many rows, and return them to be filled."""

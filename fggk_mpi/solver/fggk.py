@@ -12,6 +12,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from ..operators.collective import Array, total
+from ..operators.compiled import kernels
 from ..operators.timing import stage
 from .basis import OrthonormalBasis, Vectors, updated_factor, with_column
 from .compact import CompactBasis, is_worthwhile
@@ -41,7 +42,8 @@ class FGGK:
         self.W = Vectors(n, capacity)
         self.beta = float(self.U.extend(system.c.copy())[0])
         self.M, self.T, self.R_W = np.zeros((1, 0)), np.zeros((0, 0)), np.zeros((0, 0))
-        self.D_inverse: Array | float = 1.0
+        self.first_weights: Array | float = 1.0
+        self._f: Array | None = None
         is_compact = type(self) is FGGK and is_worthwhile(system)
         self.compact = CompactBasis(system, capacity) if is_compact else None
 
@@ -87,15 +89,26 @@ class FGGK:
     def direction(self, v: Array, Qv: Array) -> Array:
         return Qv + self.extend_W(v)
 
-    @stage("weights")
     def extend_W(self, v: Array) -> Array:
-        w = self.system.fluxes_only(self.W.append(v, self.D_inverse))
-        self.R_W = updated_factor(self.R_W, total(self.system.comm, self.W.rows @ w))
+        w, overlaps = self.weighted(v)
+        self.R_W = updated_factor(self.R_W, total(self.system.comm, overlaps))
         return w
 
     @stage("weights")
+    def weighted(self, v: Array) -> tuple[Array, Array]:
+        """Appends w = D(W f)^-1 v to W. Returns it, and this rank's part of W^T w."""
+        f, system, epsilon = self._f, self.system, self.settings.epsilon
+        if kernels and f is not None:  # the same, in one pass over W
+            w, overlaps = system.fluxes_only(self.W.next_row()), np.zeros(len(f) + 1)
+            kernels.reweighted_row(self.W.rows, f, v, overlaps, system.local_fluxes, epsilon)
+            return w, overlaps
+        D_inverse = self.first_weights if f is None else inverse_weights(self.W.combine(f), epsilon)
+        w = system.fluxes_only(self.W.append(v, D_inverse))
+        return w, self.W.rows @ w
+
     def reweight(self, f: Array) -> None:
-        self.D_inverse = inverse_weights(self.W.combine(f), self.settings.epsilon)
+        """The next weights come from the sparse part W f."""
+        self._f = np.ascontiguousarray(f)
 
     def projected(self) -> Projected:
         return Projected(self.M, self.beta, self.R_W)

@@ -16,9 +16,6 @@ class GeneralizedGK(FGGK):
     def direction(self, v: Array, Qv: Array) -> Array:
         return Qv
 
-    def reweight(self, f: Array) -> None:
-        """There is no sparse part to weigh."""
-
     def projected(self) -> OneParameter:
         return OneParameter(self.M, self.beta, np.eye(len(self.T)), (1.0, 0.0))
 
@@ -55,8 +52,8 @@ class StackedGK(FGGK):
 
     def direction(self, v: Array, Qv: Array) -> Array:
         smooth = Qv - self.system.fluxes_only(v.copy())
-        w = self.system.fluxes_only(self.W.append(v, self.D_inverse))
-        overlaps = self.V.vectors.rows @ smooth + self.settings.ratio**2 * (self.W.rows @ w)
+        w, sparse = self.weighted(v)
+        overlaps = self.V.vectors.rows @ smooth + self.settings.ratio**2 * sparse
         self.R_W = updated_factor(self.R_W, total(self.system.comm, overlaps))
         return smooth + w
 

@@ -47,9 +47,10 @@ def run_process(method, fixed_weights=None, **settings):
         unknowns = system.transport.columns
         for j in range(K):
             if fixed_weights is not None:
-                process.D_inverse = fixed_weights[unknowns.local]
+                process.first_weights = fixed_weights[unknowns.local]
             assert process.step()
-            process.reweight(np.random.default_rng(j).normal(size=j + 1))
+            if fixed_weights is None:
+                process.reweight(np.random.default_rng(j).normal(size=j + 1))
         U = columns(system.transport.rows, process.U.vectors)
         return process, U, columns(unknowns, process.V.vectors), columns(unknowns, process.W)
 

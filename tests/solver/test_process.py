@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 from fggk_mpi import gather
 from fggk_mpi.operators import Layout
@@ -13,7 +14,7 @@ from fggk_mpi.solver.settings import Settings
 from fggk_mpi.solver.system import System
 from tests.problems import small_problem, write_slice_case
 from tests.solver.test_reference import assert_is_step, solve_reference
-from tests.support import assert_close, once, run
+from tests.support import WORLD, assert_close, once, run
 
 pytestmark = pytest.mark.ranks
 
@@ -103,3 +104,11 @@ def test_the_compact_basis_with_extras_masks_and_checkpoints(folder, request):
     request.getfixturevalue("compactly")
     run(config, checkpoint__every=1, solver__max_iterations=3, **changes)
     assert_close(run(config, **changes)["flux"], direct["flux"])
+
+
+def test_the_compiled_reweighting_equals_numpys(monkeypatch):
+    problem, options = small_problem(20, 1100 * WORLD.size), {"max_iterations": 7, "flux_scale": 1}
+    problem.Q = sparse.identity(len(problem.Q))
+    compiled = gather(problem.solve(**options).sparse)
+    monkeypatch.setattr(fggk, "kernels", None)
+    assert_close(compiled, gather(problem.solve(**options).sparse))
