@@ -132,7 +132,7 @@ class Bench:
         per_unknown = 2 * run["seconds"] / ITERATIONS / 1_056_816
         print(
             "projected seconds of computing and of communication per iteration,",
-            "1,000 ranks, 1e8 unknowns, 1e6 observations:",
+            "1,000 ranks, a year of 1e8 unknowns, 1e6 observations:",
             projection(1000, 1e8, 1e6, per_unknown),
         )
 

@@ -25,16 +25,9 @@ class Counting(MPI.Intracomm):
         self.counts.update(calls=1, messages=rounds if messages is None else messages, bytes=size)
 
     def Alltoallv(self, sent: Any, received: Any) -> None:
-        self._note(sent[0].nbytes, int(np.count_nonzero(sent[1])))
+        counts = np.delete(sent[1], self.rank)
+        self._note(float(counts.sum() * sent[0].itemsize), int(np.count_nonzero(counts)))
         super().Alltoallv(sent, received)
-
-    def Allgatherv(self, sent: Any, received: Any) -> None:
-        self._note(received[0].nbytes - sent.nbytes)
-        super().Allgatherv(sent, received)
-
-    def Reduce_scatter(self, sent: Any, received: Any, counts: Any) -> None:
-        self._note(sent.nbytes - received.nbytes)
-        super().Reduce_scatter(sent, received, counts)
 
     def Allreduce(self, sent: Any, received: Any, op: Any = MPI.SUM) -> None:
         self._note(received.nbytes)
@@ -64,7 +57,7 @@ def main(folder: Path) -> None:
     peak = comm.allreduce(peak_memory(), op=MPI.MAX)
     if comm.rank == 0:
         count = json.loads((folder / "result_summary.json").read_text())["observations"]
-        predicted = model(comm.size, result.total.getSize(), count)
+        predicted = model(comm.size, result.total.getSize(), count, 328)
         print(
             json.dumps(
                 means | {"calls": [early["calls"], late["calls"]], "model": predicted, "peak": peak}

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .boxes import Redistribution, as_slice, boxes_of_run, views_of_run
+from .boxes import Redistribution, as_slice, boxes_of_run, shape_of, views_of_run
 from .collective import Array, InputError, agreed, as_comm
 from .factors import DenseRoot, Factor, MatrixFactor
 from .layout import Layout, my_share
@@ -19,29 +19,43 @@ DENSE_ROOT = 4000  # rows of a factor
 class Kronecker(SymmetricShell):
     """Sees a vector as a table of steps by cells, and applies one factor along each side.
 
-    The table is dealt out by cells for the time factor, and dealt back with the neighbours that
-    the space factor needs. Any layout works, so ranks may outnumber the steps.
+    Where ranks hold whole steps and the time factor reaches few others, they fetch just those.
+    Otherwise the table is dealt out by cells for the time factor, and dealt back with the
+    neighbours that the space factor needs. That works for any layout, even more ranks than steps.
     """
 
     def __init__(self, time: Factor, space: Factor, layout: Layout) -> None:
         super().__init__(layout)
         self._factors = time, space
         self._boxes = boxes_of_run(layout.owned, space.size)
-        with agreed(layout.comm):
-            self._time = time.rows(range(time.size))
-            self._space = [space.rows(cells) for _, cells in self._boxes]
-        cells = my_share(space.size, layout.comm)
+        comm, cells = layout.comm, range(space.size)
+        steps = self._boxes[0][0] if len(self._boxes) == 1 and self._boxes[0][1] == cells else None
+        with agreed(comm):
+            self._space = [space.rows(box[1]) for box in self._boxes]
+            self._time = time.rows(steps) if steps else None
+        is_near = steps and self._time and len(self._time.needs) <= 2 * len(steps)
+        self._deal_back = None
+        if not comm.allreduce(bool(is_near), op=MPI.LAND):
+            cells = my_share(space.size, comm)
+            with agreed(comm):
+                self._time = time.rows(range(time.size))
+            wanted = [
+                (box[0], rows.needs) for box, rows in zip(self._boxes, self._space, strict=True)
+            ]
+            self._by_steps = [np.empty(shape_of(box)) for box in wanted]
+            self._deal_back = Redistribution(comm, [(range(time.size), cells)], wanted)
+        assert self._time
         self._by_cells = np.empty((len(self._time.needs), len(cells)))
-        wanted = [(box[0], rows.needs) for box, rows in zip(self._boxes, self._space, strict=True)]
-        self._by_steps = [np.empty((len(steps), len(needs))) for steps, needs in wanted]
-        self._deal_out = Redistribution(layout.comm, self._boxes, [(self._time.needs, cells)])
-        self._deal_back = Redistribution(layout.comm, [(range(time.size), cells)], wanted)
+        self._deal_out = Redistribution(comm, self._boxes, [(self._time.needs, cells)])
 
     def forward(self, x: Array) -> Array:
+        assert self._time
         self._deal_out.move(views_of_run(x, self._boxes), [self._by_cells])
-        self._deal_back.move([self._time.apply(self._by_cells)], self._by_steps)
-        pairs = zip(self._space, self._by_steps, strict=True)
-        parts = [rows.apply(source.T).T.ravel() for rows, source in pairs]
+        mixed = self._time.apply(self._by_cells)
+        if self._deal_back:
+            self._deal_back.move([mixed], self._by_steps)
+        sources = self._by_steps if self._deal_back else [mixed[:, as_slice(self._space[0].needs)]]
+        parts = [rows.apply(x.T).T.ravel() for rows, x in zip(self._space, sources, strict=True)]
         return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0), *parts])
 
     def root(self, white: Array) -> Array:

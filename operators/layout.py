@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cache
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -110,13 +109,6 @@ class Layout:
         whole = np.empty(self.size)
         self.comm.Allgatherv(np.ascontiguousarray(local, float), (whole, self.counts))
         return whole
-
-    @stage("communication")
-    def scatter_sum(self, whole: Array) -> Array:
-        """This rank's share of the sum of every rank's `whole`."""
-        local = np.empty((self.local_size, *whole.shape[1:]))
-        self.comm.Reduce_scatter(whole, local, (self.counts * prod(whole.shape[1:])).tolist())
-        return local
 
     def receive(self, local: Array, source: "Layout") -> Array:
         """This rank's share of a vector that is laid out as `source`."""

@@ -1,7 +1,7 @@
 """Transport operators: from fluxes to observations, and back by the adjoint.
 
 Observations are few and unknowns many, so each rank holds the columns of its own unknowns and
-only observation-sized vectors cross the network.
+only the observations that those touch cross the network.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,6 +13,7 @@ from scipy import sparse
 
 from .boxes import as_slice, overlap
 from .collective import Array, InputError, agreed
+from .halo import Halo
 from .layout import Layout
 from .shell import Shell
 from .tiles import Tile, make_tiles, require_finite
@@ -28,23 +29,27 @@ class StoredTransport(Shell):
     def __init__(self, tiles: Sequence[Tile], selection: sparse.spmatrix, columns: Layout) -> None:
         super().__init__(Layout.even(selection.shape[0], columns.comm), columns)
         self.tiles = tiles
-        self._selection = sparse.csr_matrix(selection)
+        touched, selection = np.zeros(selection.shape[1]), sparse.csr_matrix(selection)
+        for tile in tiles:
+            touched[tile.rows] = 1
+        needed = np.flatnonzero(abs(selection) @ touched)
+        self._halo, self._selection = Halo(self.rows, needed), selection[needed]
         self._spreading = self._selection.T.tocsr()
 
     def forward(self, x: Array) -> Array:
         partial = np.zeros(self._selection.shape[1])
         for tile in self.tiles:
             tile.add_forward(x, partial)
-        return self.rows.scatter_sum(self._selection @ partial)
+        return self._halo.sum_back((self._selection @ partial)[:, None])[0]
 
     def forward_twice(self, x: Array, other: Array) -> Array:
         partial = np.zeros((self._selection.shape[1], 2))
         for tile in self.tiles:
             tile.add_forward_twice(x, other, partial)
-        return self.rows.scatter_sum(self._selection @ partial).T
+        return self._halo.sum_back(self._selection @ partial)
 
     def adjoint(self, y: Array) -> Array:
-        whole = self._spreading @ self.rows.gather(y)
+        whole = self._spreading @ self._halo.fetch(y)
         x = np.zeros(self.columns.local_size)
         for tile in self.tiles:
             tile.add_adjoint(whole, x)
