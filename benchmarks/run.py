@@ -86,7 +86,8 @@ class Bench:
             ("pairs", self._case("oco2")),
             ("fista", self._case("quick", "--quick")),
         ):
-            runs = [self._run(2, "rivals", task, folder) for _ in self._repeats]
+            repeats = self._repeats if task == "pairs" else range(1)  # FISTA is slow, and far off
+            runs = [self._run(2, "rivals", task, folder) for _ in repeats]
             print(
                 f"PyLops-MPI, {task}:",
                 spread([r["theirs"] / r["ours"] for r in runs]),
