@@ -64,7 +64,7 @@ def compare(
             raise InputError(f"choose --step from 1 to {problem.space.timeline.steps}.")
         console.say(_row([field.name for field in fields(Score)]))
         for name, loaded in variants.items():
-            outcome = solve_problem(problem, loaded.config.solver, None, track_error=bool(folder))
+            outcome = solve_problem(problem, loaded.config.solver, None, track_error=True)
             result = outcome.result
             try:
                 scores.append(_score(problem, truths, loaded, result))

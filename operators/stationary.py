@@ -66,7 +66,7 @@ class Stationary(SymmetricShell):
         padded = [fft.next_fast_len(2 * n - 1, real=True) for n in shape]
         self._transform = _SlabTransform(shape, padded, comm)
         self._mask = np.ascontiguousarray(mask[as_slice(self._transform.slab)])
-        before = np.cumsum([0, *(np.count_nonzero(layer) for layer in mask)], dtype=np.int64)
+        before = np.cumsum([0, *(int(np.count_nonzero(layer)) for layer in mask)], dtype=np.int64)
         self._slabs = Layout(before[split_evenly(shape[0], comm.size)], comm)
 
         whole = _SlabTransform(padded, padded, comm)

@@ -50,7 +50,9 @@ class FluxMap:
         return flux
 
     def adjoint(self, w: Array) -> Array:
-        local = [self.patterns[i] @ w if i in self.patterns else 0.0 for i in range(self._extras)]
+        local = [
+            float(self.patterns[i] @ w) if i in self.patterns else 0.0 for i in range(self._extras)
+        ]
         whole = np.append(self.factor * w, total(self._system.comm, local))
         return whole[: self._system.local_unknowns]
 

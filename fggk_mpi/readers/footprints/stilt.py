@@ -89,7 +89,7 @@ def footprints(
     for key in ("_FillValue", "missing_value"):
         if key in attributes:
             gaps |= values == attributes[key]
-    if (gap_count := np.count_nonzero(gaps)) == layers.size:
+    if (gap_count := int(np.count_nonzero(gaps))) == layers.size:
         yield None
         return
     if gap_count:
