@@ -3,6 +3,8 @@
 import logging
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..config.schema import UncertaintySection
 from ..operators.collective import Array
 from ..problem.problem import Problem
@@ -57,9 +59,17 @@ def analyse(
     drawn = None
     if section.pointwise or section.samples:
         drawn = pointwise(problem, fit, section.draws, section.samples, section.seed)
+    totals = regional_totals(problem, fit, flux, given)
+    apart = np.abs(totals.values["posterior"] - totals.values["refitted"])
+    if count := np.count_nonzero(apart > totals.values["posterior_sd"]):
+        log.warning(
+            "For %d totals, the sum of flux is over a standard deviation from the posterior mean. "
+            "The error bars belong to that mean, which is total_refitted.",
+            count,
+        )
     return Findings(
         events,
-        regional_totals(problem, fit, flux, given),
+        totals,
         extra_errors(problem, fit),
         drawn,
         scales.lam,

@@ -40,9 +40,11 @@ def describe_fit(problem: Problem, modelled: Array) -> str:
 
 def _describe_findings(problem: Problem, findings: Findings) -> list[str]:
     totals, lines = findings.totals, []
-    lines.append(f"Totals in {totals.units}, +- one standard deviation, {findings.condition}:")
+    lines.append(
+        f"Posterior totals in {totals.units}, +- one standard deviation, {findings.condition}:"
+    )
     for i, region in enumerate(totals.regions[:LISTED]):
-        prior, prior_sd, posterior, sd, _ = (values[i, 0] for values in totals.values.values())
+        prior, prior_sd, _, sd, posterior = (values[i, 0] for values in totals.values.values())
         lines.append(
             f"  {region}: {posterior:.4g} +- {sd:.3g} (prior {prior:.4g} +- {prior_sd:.3g})"
         )

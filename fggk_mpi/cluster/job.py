@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from ..launch import program_environment
 from ..operators.collective import InputError
@@ -40,10 +40,16 @@ fi
 """
 
 
+def _time_limit(text: str) -> str:
+    if not re.fullmatch(r"(\d+-)?\d+:\d\d:\d\d", text):
+        raise ValueError("write it as HH:MM:SS or D-HH:MM:SS")
+    return text
+
+
 class JobOptions(Section):
     nodes: Count
     tasks_per_node: Count
-    time: Annotated[str, Field(pattern=r"^(\d+-)?\d+:\d\d:\d\d$")]
+    time: Annotated[str, AfterValidator(_time_limit)]
     partition: Word | None
     account: Word | None
     launcher: str | None

@@ -139,13 +139,13 @@ def _totals(stored: StoredResult) -> Iterator[str]:
             name,
             *map(show_time, period),
             _with_error(*v[:2]),
-            _with_error(*v[2:4]),
+            float(v[2]),
             _with_error(v[4], v[3]),
         )
         for name, by_period in zip(stored.texts("region_name"), values, strict=True)
         for period, v in zip(periods, by_period, strict=True)
     )
-    yield _table(["Region", "From", "To", "Prior", "Estimate", "With anomalies refitted"], rows)
+    yield _table(["Region", "From", "To", "Prior", "Sum of the flux map", "Posterior"], rows)
     if "flux_sd" in stored:
         error = stored.dataset["flux_sd"].relative_sampling_error
         yield _image(uncertainty_figure(stored), "Maps of the standard deviation and its reduction")

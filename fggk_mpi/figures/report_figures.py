@@ -49,8 +49,9 @@ def totals_figure(stored: StoredResult) -> Figure:
     )
     panels = figure.subplots(1, 1 + by_period, squeeze=False)[0]
     order = np.argsort(-np.abs(stored.values("total_posterior")[:, 0]), kind="stable")[:MOST_BARS]
-    for shift, kind, colour in ((-0.12, "prior", PRIOR), (0.12, "posterior", POSTERIOR)):
-        values, errors = stored.values(f"total_{kind}"), 1.96 * stored.values(f"total_{kind}_sd")
+    kinds = (-0.12, "prior", "total_prior", PRIOR), (0.12, "posterior", "total_refitted", POSTERIOR)
+    for shift, kind, mean, colour in kinds:
+        values, errors = stored.values(mean), 1.96 * stored.values(f"total_{kind}_sd")
         style = {"fmt": "o", "color": colour, "capsize": 3, "label": kind}
         panels[0].errorbar(
             values[order, 0], np.arange(len(order)) + shift, None, errors[order, 0], **style

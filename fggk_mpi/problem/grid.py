@@ -101,7 +101,12 @@ class Grid:
             return cls(lat, lon, Lattice(lats, lons, row, column))
         rows, columns = _evenly_spaced(lats), _evenly_spaced(lons)
         if rows and columns and len(lat) >= LEAST_FILL * len(rows[0]) * len(columns[0]):
-            return cls(lat, lon, Lattice(rows[0], columns[0], rows[1][row], columns[1][column]))
+            lattice = Lattice(rows[0], columns[0], rows[1][row], columns[1][column])
+            # A few scattered points lie on some lattice, but its spacing is no cell size.
+            places = lattice.row * (len(lattice.lon) + 1) + lattice.column
+            touching = np.isin(places + np.array([[1], [len(lattice.lon) + 1]]), places)
+            if len(lat) == 1 or touching.any():
+                return cls(lat, lon, lattice)
         return cls(lat, lon, None)
 
     @classmethod

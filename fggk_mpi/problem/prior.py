@@ -30,6 +30,15 @@ def prior_mean(config: Config, space: FluxSpace, flux_units: str | None) -> Arra
         mean += load_field(source, "prior.mean", space, flux_units, config.species)
     if config.solves_scale_factors and not total(space.comm, mean.any()):
         raise InputError('prior.unknowns = "scale" needs a prior.mean that is not zero.')
+    if (
+        config.solves_scale_factors
+        and config.solver.nonnegative
+        and total(space.comm, np.any(mean < 0))
+    ):
+        raise InputError(
+            "solver.nonnegative would make anomalies uptake where the prior is negative, since "
+            'they scale it. Use prior.unknowns = "flux", or allow both signs.'
+        )
     return mean
 
 

@@ -172,7 +172,7 @@ def in_order(variable: Any, selection: Mapping[str, Any]) -> Array:
     kept = [name for name in dimensions if name in selection]
     absent = [i for i, name in enumerate(selection) if name not in kept]
     ordered = values.transpose([kept.index(name) for name in selection if name in kept])
-    return np.expand_dims(ordered, absent) if absent else ordered
+    return np.expand_dims(ordered, tuple(absent)) if absent else ordered
 
 
 def decode_times(axis: Any, variable: Any = None) -> Array:

@@ -15,6 +15,7 @@ from .innovation import PROBES, Innovation, Spectrum
 log = logging.getLogger(__name__)
 LOG_MU = np.log(10) * np.linspace(-10, 3, 131)  # over the largest eigenvalue of K
 SETTLED = 0.02
+SIGNIFICANT = 3.84  # in twice the log likelihood, at 5%
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def estimate_scales(
     if lam is not None and not with_noise:
         deepen(innovation, lam**2)
         return Scales(lam)
-    x, m, steps = innovation.noise.whiten(c), innovation.system.observation_count, 0
+    x, m, steps = innovation.noise.whiten(c), innovation.system.observation_count, -1
     while True:
         if steps < innovation.size // PROBES:
             steps = 2 * innovation.size // PROBES
@@ -86,13 +87,19 @@ def _most_likely(
         return float(np.imag(terms(log_mu + 1e-30j)[0]) / 1e-30)
 
     grid = LOG_MU if lam is None else np.log(lam**2 / largest) + np.linspace(-14, 14, 141)
-    best = int(np.argmin([np.real(terms(point)[0]) for point in grid]))
-    found = grid[best]
-    if 0 < best < len(grid) - 1 and slope(grid[best - 1]) < 0 < slope(grid[best + 1]):
+    costs = np.array([np.real(terms(point)[0]) for point in grid])
+    best = int(np.argmin(costs))
+    found, plausible = grid[best], costs <= costs[best] + SIGNIFICANT
+    if lam is None and plausible[-1]:
+        # The most likely prior may be one of no width, and error bars from it would be false.
+        found = grid[np.argmax(plausible)] if trace.nodes[-1] else np.log(1 / largest)
+        log.warning(
+            "The data show no clear smooth departure from the prior, so they cannot fix lambda. "
+            "The widest prior that they allow is used; consider setting solver.lambda."
+        )
+    elif 0 < best < len(grid) - 1 and slope(grid[best - 1]) < 0 < slope(grid[best + 1]):
         found = brentq(slope, grid[best - 1], grid[best + 1], xtol=1e-13)
-    elif best:
-        log.warning("The data show no smooth departure from the prior, so lambda is at its limit.")
     else:
-        log.warning("The data are fitted exactly, so the estimated scales are at their limit.")
+        log.warning("The estimated scales are at the limit of their range; check the noise.")
     noise = float(np.sqrt(np.real(terms(found)[1])))
     return Scales(float(np.sqrt(largest * np.exp(found))) / noise, noise)

@@ -66,10 +66,7 @@ class ExactMap:
 
     def resume(self) -> None:
         self._form_parts(self._G.combine(self._z))
-        if self.history[-1].gap <= (self._settings.tolerance or TOLERANCE):
-            self.stop_reason = "duality_gap"
-        elif len(self.history) == self._settings.max_iterations:
-            self.stop_reason = "max_iterations"
+        self._decide()
 
     def _form_parts(self, pull: Array) -> None:
         self._smooth = self._system.Q(pull) / self.parameters.scales.mu
@@ -93,10 +90,15 @@ class ExactMap:
             if self.stop_reason:
                 break
         self.history.append(iteration)
-        if not self.stop_reason and len(self.history) == self._settings.max_iterations:
-            self.stop_reason = "max_iterations"
-        if self.stop_reason and not iteration.gap <= tolerance:
-            log.warning("The duality gap is still %.2g; allow more iterations.", iteration.gap)
+        self._decide()
+
+    def _decide(self) -> None:
+        gap = self.history[-1].gap
+        if gap <= (self._settings.tolerance or TOLERANCE):
+            self.stop_reason = "duality_gap"
+        elif self.stop_reason or len(self.history) == self._settings.max_iterations:
+            self.stop_reason = self.stop_reason or "max_iterations"
+            log.warning("The duality gap is still %.2g; allow more iterations.", gap)
 
     def _extended(self, residual: Array) -> bool:
         room = self._U.vectors.count < self._system.observation_count

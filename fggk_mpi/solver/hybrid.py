@@ -26,6 +26,9 @@ class Hybrid:
         self.history: list[Iteration] = []
         self.f = np.zeros(0)
         self.stop_reason = None if self.process.beta else "zero_residual"
+        fits = 0 < self.process.beta**2 <= settings.tau * system.observation_count
+        if fits and settings.rule == "dp" and settings.stop_early:
+            self.stop_reason = "prior_fits"
         self._error = _ErrorTracker(system, settings) if settings.rule == "optimal" else None
 
     def step(self) -> None:

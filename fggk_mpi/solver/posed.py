@@ -192,8 +192,8 @@ def _require_suitable(inputs: Inputs, settings: Settings) -> None:
         raise InputError('Q is needed, except by method "fhybr" when flux_scale is given.')
     if inputs.allowed is not None and settings.method != "map":
         raise InputError('only method "map" can confine anomalies; choose it, or remove the map.')
-    if inputs.steps == 1 and any(length not in (1, "all") for length in settings.durations):
-        raise InputError("durations need more than one step; in solve(), pass steps.")
+    if any(length != "all" and int(length) > inputs.steps for length in settings.durations):
+        raise InputError(f"a duration exceeds the {inputs.steps} steps; shorten it, or pass steps.")
 
 
 def _warn_about_target(result: Result, target: float) -> None:

@@ -118,4 +118,4 @@ def _sampled_variance(Q: Products) -> float:
             break
     if len(entries) < size:
         log.info("The flux scale comes from %d sampled diagonal entries of Q.", len(entries))
-    return float(np.sum(entries) / max(np.count_nonzero(entries), 1))
+    return sum(entries) / max(int(np.count_nonzero(entries)), 1)

@@ -94,3 +94,8 @@ def test_withheld_observations_are_predicted_but_not_fitted(config):
     assert out.sum() == 3
     assert_close(stored["flux"].ravel(), expected)
     assert_close(stored["withheld_modelled_posterior"], 400 + A[out] @ expected)
+
+
+def test_an_estimate_far_from_the_posterior_mean_is_pointed_out(config):
+    stopped_early = run(config, observations__background=390, solver__max_iterations=1)
+    assert "belong to that mean" in stopped_early["notes"]

@@ -19,6 +19,7 @@ def test_a_masked_grid_is_recognised_in_any_order_and_across_the_date_line(west,
 def test_scattered_cells_are_no_lattice():
     lat, lon = np.random.default_rng(0).uniform(0, 20, (2, 50)).round(1)
     assert Grid.of_cells(lat, lon).lattice is None
+    assert Grid.of_cells(lat[:2], lon[:2]).lattice is None
 
 
 @given(st.integers(0, 999))

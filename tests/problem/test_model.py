@@ -246,3 +246,8 @@ def test_what_would_silently_spoil_the_observations_or_the_prior(folder, config)
     notes = run(config, transport__period="2 h", time__steps=5)["notes"]
     assert "stamped at midnight" in notes
     assert "repeat another" in notes
+
+
+def test_emissions_only_cannot_scale_a_negative_prior(config):
+    changes = {"solver": {"method": "map", "nonnegative": True}, "prior__unknowns": "scale"}
+    assert "uptake" in refusal(config, prior__mean=-1.0, **changes)

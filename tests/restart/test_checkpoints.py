@@ -135,3 +135,8 @@ def test_a_full_disk_loses_nothing(folder, config, monkeypatch):
 def test_two_jobs_cannot_write_one_output(folder, config):
     with lock.holding(folder / ("result.nc" if WORLD.rank == 0 else f"{WORLD.rank}")):
         assert "another job (process" in refusal(config).replace("SLURM job", "process")
+
+
+def test_a_resumed_map_still_warns_of_its_gap(config):
+    keys = {"solver": SOLVERS["map"] | {"max_iterations": 1}, "checkpoint__every": 1}
+    assert all("gap is still" in run(config, **keys)["notes"] for _ in range(2))

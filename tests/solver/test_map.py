@@ -126,3 +126,11 @@ def test_the_evidence_recovers_a_misstated_scale_from_probes(misstated):
     result = fggk.solve(A, d, Q=Q * misstated**2, R=9.0, **options)
     assert result.history[-1].lam == pytest.approx(misstated, 0.15)
     assert result.noise_scale == pytest.approx(1 / 3, 0.15)
+
+
+@pytest.mark.parametrize("m", [1, 3, 60])
+def test_weak_data_do_not_collapse_the_prior(m, caplog):
+    A, _, Q = drawn(m, 50, 0)
+    result = fggk.solve(1e-3 * A, np.full(m, 0.5), Q=Q, R=1.0, method="map")
+    assert result.history[-1].lam < 1
+    assert "cannot fix lambda" in caplog.text

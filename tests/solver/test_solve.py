@@ -119,3 +119,8 @@ NOT_FINITE = LinearOperator((40, 60), lambda x: np.full(40, np.nan), PROBLEM.A.T
 def test_bad_input_is_refused_on_every_rank(change, message):
     with pytest.raises(fggk.InputError, match=message):
         PROBLEM.solve(**change)
+
+
+def test_a_prior_that_fits_is_left_alone():
+    result = PROBLEM.solve(R=1e6)
+    assert (result.stop_reason, result.iterations) == ("prior_fits", 0)

@@ -74,7 +74,7 @@ def footprints(
         lat, lon = map(netcdf.coordinate, axes)
         starts = netcdf.decode_times(dataset["time"]).astype(np.int64)
         length = abs(int(netcdf.attribute(dataset, "loutstep") or 0))
-        length = length or (np.diff(np.unique(starts)).min() if len(starts) > 1 else 3600)
+        length = length or min(np.diff(np.unique(starts)).tolist(), default=3600)
         factor = _to_mole_fraction(dataset, variable, section)
         units = f"{factor:.17e} (mol/mol)/(mol/m2/s)"
         lowest = int(np.argmin(netcdf.coordinate(dataset["height"])))

@@ -36,7 +36,7 @@ def _periods(dataset: Any, variable: Any, section: TransportSection) -> tuple[Ar
     elif stated and units.split_quantity(stated):
         period = units.magnitude(stated, "s")
     elif len(np.unique(starts)) > 1:
-        period = np.diff(np.unique(starts)).min()
+        period = float(min(np.diff(np.unique(starts)).tolist()))
         log.warning(
             "Footprints that state no release period are taken to last %g h, their spacing. "
             "Set transport.period if they do not.",
