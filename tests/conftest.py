@@ -25,3 +25,10 @@ def folder():
     yield Path(path)
     if WORLD.size == 1:  # under mpiexec another rank may still be reading; test_ranks cleans up
         shutil.rmtree(path)
+
+
+def pytest_runtest_logreport(report):
+    """The other ranks would wait for a failed one for ever."""
+    if report.failed and WORLD.size > 1:
+        print(f"{report.nodeid} failed on rank {WORLD.rank}\n{report.longreprtext}", flush=True)
+        WORLD.Abort(1)

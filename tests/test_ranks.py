@@ -9,8 +9,7 @@ from tests.support import python
     ("ranks", "selection"), [(2, "reference"), (3, ""), (5, "kronecker and not reference")]
 )
 def test_collective_tests_pass_under_mpiexec(ranks, selection, tmp_path):
-    # Through mpi4py, a failure on one rank aborts the others.
-    arguments = ["-m", "mpi4py", "-m", "pytest", "-x", "-q", "-m", "ranks", "-k", selection]
+    arguments = ["-m", "pytest", "-x", "-q", "-m", "ranks", "-k", selection]
     done = python(*arguments, ranks=ranks, env={"TMPDIR": str(tmp_path)}, timeout=900)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-3000:]
     assert done.stdout.count(" passed") == ranks

@@ -39,7 +39,7 @@ def test_a_failed_write_leaves_the_earlier_result(folder, monkeypatch):
     with pytest.raises(OutputError if WORLD.rank == 0 else RuntimeError, match="No space left"):
         run(config)
     assert (folder / "result.nc").read_bytes() == before
-    assert not list(folder.glob(".*partial"))
+    assert not once(lambda: list(folder.glob(".*partial")))
 
 
 def test_an_input_is_never_overwritten(folder):
