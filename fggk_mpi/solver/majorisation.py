@@ -19,7 +19,9 @@ from .state import Slot, State
 from .stopping import Iteration
 from .system import System
 
-INNER_REDUCTION = 1e-2  # of the preconditioned gradient's norm
+# Of the preconditioned gradient, against the data. Conjugate gradients that stop sooner magnify
+# rounding, so that the answer would depend on the rank count.
+INNER_TOLERANCE = 1e-10
 
 
 class Majorisation(OuterSolver):
@@ -31,6 +33,7 @@ class Majorisation(OuterSolver):
         self._x = np.zeros(system.local_unknowns)  # smooth = Q x
         self._residual = system.c.copy()
         self._weighted = system.R_inverse(system.c)
+        self._negligible = INNER_TOLERANCE**2 * float(total(system.comm, system.c @ self._weighted))
 
     def state(self, stored: Collection[str] = ()) -> State:
         residuals = {
@@ -62,8 +65,8 @@ class Majorisation(OuterSolver):
         """Preconditioned by the prior, Q / lambda^2 and `variance`, so Q is never inverted."""
         system, lam2 = self.system, self._lam**2
         p_x, p_smooth, p_sparse = np.zeros((3, len(self._x)))
-        first = previous = np.inf
-        for inner in range(self.settings.inner_iterations):
+        previous = np.inf
+        for _ in range(self.settings.inner_iterations):
             pull = system.At(self._weighted)
             z_x, z_sparse = pull / lam2 - self._x, system.fluxes_only(variance * pull - self.sparse)
             z_smooth = system.Q(z_x)
@@ -71,8 +74,7 @@ class Majorisation(OuterSolver):
                 total(system.comm, lam2 * z_x @ z_smooth + z_sparse @ (z_sparse / variance))
             )
             require_finite_product(size, "Q")
-            first = first if inner else size
-            if system.comm.bcast(size <= INNER_REDUCTION**2 * max(first, 0)):
+            if system.comm.bcast(size <= self._negligible):
                 return
             p_x, p_smooth, p_sparse = (
                 z + size / previous * p
