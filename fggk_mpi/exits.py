@@ -11,6 +11,7 @@ from .launch import launched_as, launcher_mismatch
 from .operators.collective import InputError, ModelError, RankError
 from .output.atomic import OutputError
 from .restart.signals import Interrupted
+from .runtime import LAST_WORDS
 
 PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
 _MEETING = MPI.COMM_WORLD.Dup()  # apart from whatever exchange the failure interrupted
@@ -47,6 +48,7 @@ def end_together(status: int, message: str | None) -> int:
     while not everyone.Test():
         if time.monotonic() > deadline:
             print(message or "fggk: another rank failed.", file=sys.stderr, flush=True)
+            time.sleep(LAST_WORDS)
             MPI.COMM_WORLD.Abort(status)
         time.sleep(0.005)
     first = next(filter(None, _MEETING.allgather(message)), "fggk: a rank failed.")

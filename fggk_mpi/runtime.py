@@ -2,6 +2,7 @@
 
 import resource
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import TracebackType
@@ -14,6 +15,8 @@ from threadpoolctl import threadpool_limits
 from .launch import launcher_mismatch, user_chose_threads
 from .operators.collective import InputError
 from .restart.signals import Interrupted
+
+LAST_WORDS = 0.25  # seconds for the launcher to pass a message on before the job is aborted
 
 
 def peak_memory() -> int:
@@ -53,6 +56,7 @@ class _JobEnder:
         if hasattr(error, self.MARK):
             sys.stdout.flush()
             sys.stderr.flush()
+            time.sleep(LAST_WORDS)
             status = 75 if isinstance(error, Interrupted) else 1
             MPI.COMM_WORLD.Abort(2 if isinstance(error, InputError) else status)
 

@@ -1,7 +1,8 @@
 """The bridge between PETSc matrices and each rank's NumPy arrays, in both directions."""
 
 import atexit
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,21 @@ def _destroy_leftovers() -> None:
     if not PETSc.Sys.isFinalized():
         for matrix in _UNDESTROYED:
             matrix.destroy()
+
+
+# One list for each product under way, which holds what its callback raised.
+_failures: list[list[BaseException]] = []
+
+
+@contextmanager
+def _carried_past_petsc() -> Iterator[None]:
+    """Newer PETSc would replace the exception, and its message, with an error code."""
+    try:
+        yield
+    except BaseException as error:
+        if not _failures:
+            raise
+        _failures[-1].append(error)
 
 
 class Shell:
@@ -57,10 +73,12 @@ class Shell:
     # PETSc calls the methods below.
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self.forward(x.array_r)
+        with _carried_past_petsc():
+            y.array[:] = self.forward(x.array_r)
 
     def multTranspose(self, _: PETSc.Mat, y: PETSc.Vec, x: PETSc.Vec) -> None:
-        x.array[:] = self.adjoint(y.array_r)
+        with _carried_past_petsc():
+            x.array[:] = self.adjoint(y.array_r)
 
     def getDiagonal(self, _: PETSc.Mat, out: PETSc.Vec) -> None:
         diagonal = self.diagonal()
@@ -137,7 +155,13 @@ def apply_to_array(
     result = np.zeros(target.getLocalSize())
     source.placeArray(np.require(x, float, ["C", "W"]))
     target.placeArray(result)
-    product(source, target)
+    _failures.append([])
+    try:
+        product(source, target)
+    finally:
+        raised = _failures.pop()
     source.resetArray()
     target.resetArray()
+    if raised:
+        raise raised[0]
     return result
