@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 from .collective import Array
 from .covariance import positive_share
 from .layout import Layout
-from .shell import SymmetricShell
+from .shell import SymmetricShell, petsc_callback
 
 
 class Noise(SymmetricShell):
@@ -24,7 +24,8 @@ class Noise(SymmetricShell):
     def whiten_adjoint(self, y: Array) -> Array:
         raise NotImplementedError
 
-    def solve(self, _: PETSc.Mat, y: PETSc.Vec, x: PETSc.Vec) -> None:
+    @petsc_callback
+    def solve(self, y: PETSc.Vec, x: PETSc.Vec) -> None:
         x.array[:] = self.inverse(y.array_r)
 
 

@@ -1,8 +1,7 @@
 """The bridge between PETSc matrices and each rank's NumPy arrays, in both directions."""
 
 import atexit
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -29,15 +28,20 @@ def _destroy_leftovers() -> None:
 _failures: list[list[BaseException]] = []
 
 
-@contextmanager
-def _carried_past_petsc() -> Iterator[None]:
-    """Newer PETSc would replace the exception, and its message, with an error code."""
-    try:
-        yield
-    except BaseException as error:
-        if not _failures:
-            raise
-        _failures[-1].append(error)
+def petsc_callback(method: Callable[..., None]) -> Callable[..., None]:
+    """Makes a method of vectors into one that PETSc can call, and that can safely raise."""
+
+    def callback(shell: "Shell", matrix: PETSc.Mat, *vectors: PETSc.Vec) -> None:
+        del matrix  # or a traceback would keep it past `_destroy_leftovers`
+        try:
+            method(shell, *vectors)
+        except BaseException as error:
+            if not _failures:
+                raise
+            # Newer PETSc would replace the exception, and its message, with an error code.
+            _failures[-1].append(error)
+
+    return callback
 
 
 class Shell:
@@ -70,17 +74,16 @@ class Shell:
             _UNDESTROYED[:] = [*filter(None, _UNDESTROYED), matrix]
         return matrix
 
-    # PETSc calls the methods below.
+    @petsc_callback
+    def mult(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.forward(x.array_r)
 
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        with _carried_past_petsc():
-            y.array[:] = self.forward(x.array_r)
+    @petsc_callback
+    def multTranspose(self, y: PETSc.Vec, x: PETSc.Vec) -> None:
+        x.array[:] = self.adjoint(y.array_r)
 
-    def multTranspose(self, _: PETSc.Mat, y: PETSc.Vec, x: PETSc.Vec) -> None:
-        with _carried_past_petsc():
-            x.array[:] = self.adjoint(y.array_r)
-
-    def getDiagonal(self, _: PETSc.Mat, out: PETSc.Vec) -> None:
+    @petsc_callback
+    def getDiagonal(self, out: PETSc.Vec) -> None:
         diagonal = self.diagonal()
         if diagonal is None:
             raise NotImplementedError("this matrix is known by its products alone")
@@ -163,5 +166,5 @@ def apply_to_array(
     source.resetArray()
     target.resetArray()
     if raised:
-        raise raised[0]
+        raise raised.pop()
     return result
