@@ -59,3 +59,18 @@ for _ in range(2):
 """
     done = python("-c", script, ranks=2)
     assert (done.returncode, "PETSC ERROR" in done.stderr) == (0, False)
+
+
+def test_a_script_that_catches_a_failed_product_exits_cleanly():
+    script = """
+import numpy as np, fggk_mpi as fggk
+layout = fggk.operators.Layout.even(6)
+A = fggk.operators.function_transport(lambda x: 1 / 0, lambda y: 1 / 0, layout, layout)
+try:
+    fggk.solve(A, np.arange(6), Q=np.eye(6), R=1.0)
+except Exception as error:
+    error.cycle = error  # so that only the collector frees it
+    print(error)
+"""
+    done = python("-c", script, ranks=2)
+    assert (done.returncode, done.stdout.count("division by zero")) == (0, 2), done.stderr
