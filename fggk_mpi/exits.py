@@ -11,7 +11,7 @@ from .launch import launched_as, launcher_mismatch
 from .operators.collective import InputError, ModelError, RankError
 from .output.atomic import OutputError
 from .restart.signals import Interrupted
-from .runtime import LAST_WORDS
+from .runtime import abort_job
 
 PATIENCE = 3.0  # seconds that a failed rank waits for the others to fail too
 _MEETING = MPI.COMM_WORLD.Dup()  # apart from whatever exchange the failure interrupted
@@ -47,9 +47,8 @@ def end_together(status: int, message: str | None) -> int:
     deadline = time.monotonic() + PATIENCE + min(_MEETING.rank, 20) * 0.5
     while not everyone.Test():
         if time.monotonic() > deadline:
-            print(message or "fggk: another rank failed.", file=sys.stderr, flush=True)
-            time.sleep(LAST_WORDS)
-            MPI.COMM_WORLD.Abort(status)
+            print(message or "fggk: another rank failed.", file=sys.stderr)
+            abort_job(status)
         time.sleep(0.005)
     first = next(filter(None, _MEETING.allgather(message)), "fggk: a rank failed.")
     if _MEETING.rank == 0:

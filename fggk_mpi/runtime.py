@@ -1,11 +1,13 @@
 """The conditions under which library calls run."""
 
+import os
 import resource
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import TracebackType
+from typing import NoReturn
 
 import numpy as np
 from mpi4py import MPI
@@ -41,6 +43,14 @@ def managed_run(comm: MPI.Comm) -> Iterator[None]:
         raise
 
 
+def abort_job(status: int) -> NoReturn:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(LAST_WORDS)
+    MPI.COMM_WORLD.Abort(status)
+    os._exit(status)  # some releases of MPICH return from Abort
+
+
 class _JobEnder:
     """An exception hook. A rank that merely exited would wait for the others for ever."""
 
@@ -54,11 +64,8 @@ class _JobEnder:
     ) -> None:
         self._previous(kind, error, trace)
         if hasattr(error, self.MARK):
-            sys.stdout.flush()
-            sys.stderr.flush()
-            time.sleep(LAST_WORDS)
             status = 75 if isinstance(error, Interrupted) else 1
-            MPI.COMM_WORLD.Abort(2 if isinstance(error, InputError) else status)
+            abort_job(2 if isinstance(error, InputError) else status)
 
 
 def _end_job_if_uncaught(error: Exception) -> None:

@@ -74,3 +74,15 @@ except Exception as error:
 """
     done = python("-c", script, ranks=2)
     assert (done.returncode, done.stdout.count("division by zero")) == (0, 2), done.stderr
+
+
+def test_a_rank_ends_even_if_the_abort_returns():
+    script = """
+from unittest.mock import Mock
+from fggk_mpi import runtime
+runtime.MPI = Mock()
+runtime.abort_job(75)
+print("went on")
+"""
+    done = python("-c", script)
+    assert (done.returncode, done.stdout) == (75, "")
