@@ -145,7 +145,7 @@ def as_noise(R: Any, layout: Layout, stack: ExitStack) -> Products:
         if isinstance(shell_of(forward.matrix), Noise):
             return forward
         matrix = _IterativeNoise(forward.matrix, layout, stack).matrix()
-    elif sparse.triu(R := _plain(R, "R"), 1).count_nonzero() + sparse.tril(R, -1).count_nonzero():
+    elif not np.array_equal(*(R := _plain(R, "R")).nonzero()):  # an entry off the diagonal
         if sparse.issparse(R):
             return as_noise(as_covariance(R, layout, stack, "R").matrix, layout, stack)
         with agreed(layout.comm):

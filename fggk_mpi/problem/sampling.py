@@ -12,7 +12,7 @@ from ..operators.collective import Array, InputError
 from ..readers.field import FieldFile
 from .grid import Grid
 from .regrid import Axes, area_weights, list_weights
-from .timeline import overlaps
+from .timeline import MONTH, overlaps
 
 log = logging.getLogger(__name__)
 CACHE = 1 << 24  # values of regridded layers that are kept
@@ -75,7 +75,7 @@ def field_periods(field: FieldFile) -> Array:
     if np.all((days >= 13) & (days <= 16)) and np.all(np.diff(months).astype(int) == 1):
         log.info("The mid-month stamps of %s are taken to stand for their months.", field.name)
         own = field.stamps.astype("datetime64[M]")
-        return np.column_stack([own, own + 1]).astype("datetime64[s]").astype(np.int64)
+        return np.column_stack([own, own + MONTH]).astype("datetime64[s]").astype(np.int64)
     scale = months if np.all(months == ordered) else ordered
     edges = np.append(ordered, (scale[-1] + (scale[-1] - scale[-2])).astype("datetime64[s]"))
     ends = edges[np.searchsorted(ordered, field.stamps) + 1]

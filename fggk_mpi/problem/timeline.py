@@ -12,6 +12,8 @@ from ..operators.collective import Array, InputError
 
 EPOCH = np.datetime64("1970-01-01T00:00:00", "s")
 ONE_DAY = (86400, "s")
+SECOND = np.timedelta64(1, "s")
+MONTH = np.timedelta64(1, "M")
 
 
 def show_time(time: np.datetime64) -> str:
@@ -66,7 +68,7 @@ def step_edges(start: np.datetime64, step: tuple[int, str], steps: int) -> Array
         return start + offsets.astype("timedelta64[s]")
     if start.astype("datetime64[M]") != start:
         raise InputError("steps of whole months must begin with a month; correct time.start.")
-    return (start.astype("datetime64[M]") + offsets).astype("datetime64[s]")
+    return (start.astype("datetime64[M]") + offsets * MONTH).astype("datetime64[s]")
 
 
 def counted_timeline(section: TimeSection, steps: int) -> Timeline:
@@ -86,7 +88,8 @@ def covering_timeline(section: TimeSection, first: np.datetime64, last: np.datet
     if section.step is None:
         if section.steps not in (None, 1):
             raise InputError('time.steps needs time.step beside it, such as step = "1 d".')
-        return Timeline(np.array([start, max(last, start + 1)]))
+        return Timeline(np.array([start, max(last, start + SECOND)]))
     unit = "M8[M]" if monthly else "M8[s]"
-    needed = int(((last - 1).astype(unit) - start.astype(unit)).astype(int)) // section.step[0] + 1
+    span = (last - SECOND).astype(unit) - start.astype(unit)
+    needed = int(span.astype(int)) // section.step[0] + 1
     return Timeline(step_edges(start, section.step, section.steps or max(needed, 1)))

@@ -204,7 +204,7 @@ def _decode(raw: Array, units: str, calendar: str) -> Array:
         return np.empty(raw.shape, "datetime64[s]")
     monthly = re.match(r"months? since (\d{4}-\d\d)-0?1\b", units)
     if monthly and np.array_equal(raw, np.round(raw)):
-        return (np.datetime64(monthly[1]) + raw.astype(int)).astype("datetime64[s]")
+        return (np.datetime64(monthly[1]) + raw.astype(int).astype("m8[M]")).astype("M8[s]")
     epoch, unit_seconds = _clock(units, calendar)
     if calendar in REAL_CALENDARS:
         seconds = (raw.astype(float) - epoch) * unit_seconds
