@@ -108,6 +108,11 @@ def _plain(matrix: Any, name: str) -> Any:
     return sparse.csr_matrix(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
 
 
+def _is_diagonal(matrix: Any) -> bool:
+    rows, columns = matrix.nonzero()
+    return np.array_equal(rows, columns)
+
+
 def as_transport(A: Any, columns: Layout, stack: ExitStack) -> Products:
     """`columns` is the layout to use if A brings none."""
     if isinstance(A, PETSc.Mat):
@@ -145,7 +150,7 @@ def as_noise(R: Any, layout: Layout, stack: ExitStack) -> Products:
         if isinstance(shell_of(forward.matrix), Noise):
             return forward
         matrix = _IterativeNoise(forward.matrix, layout, stack).matrix()
-    elif not np.array_equal(*(R := _plain(R, "R")).nonzero()):  # an entry off the diagonal
+    elif not _is_diagonal(R := _plain(R, "R")):
         if sparse.issparse(R):
             return as_noise(as_covariance(R, layout, stack, "R").matrix, layout, stack)
         with agreed(layout.comm):

@@ -166,5 +166,5 @@ def apply_to_array(
     source.resetArray()
     target.resetArray()
     if raised:
-        raise raised.pop()
+        raise raised.pop()  # left in the list, it would form a cycle with this frame
     return result

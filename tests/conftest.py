@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from fggk_mpi.runtime import abort_job
 from tests.support import WORLD, shared_file
 
 # Derandomised, so that every run and every rank draws the same examples.
@@ -30,5 +31,5 @@ def folder():
 def pytest_runtest_logreport(report):
     """The other ranks would wait for a failed one for ever."""
     if report.failed and WORLD.size > 1:
-        print(f"{report.nodeid} failed on rank {WORLD.rank}\n{report.longreprtext}", flush=True)
-        WORLD.Abort(1)
+        print(f"{report.nodeid} failed on rank {WORLD.rank}\n{report.longreprtext}")
+        abort_job(1)

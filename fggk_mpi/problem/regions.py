@@ -7,7 +7,7 @@ from ..operators.collective import Array, InputError
 from .fields import opened, region_code
 from .grid import Grid
 from .sampling import Sampler
-from .timeline import MONTH, SECOND, Timeline, step_edges
+from .timeline import MONTH, Timeline, step_edges, steps_to_reach
 
 MOST_TOTALS = 5000
 KEY = "uncertainty.regions"
@@ -51,7 +51,7 @@ def total_periods(section: UncertaintySection, timeline: Timeline, regions: int)
         start = first.astype("M8[M]" if step[1] == "M" else "M8[s]")
         if step[1] == "M" and 12 % step[0] == 0:  # quarters and years follow the calendar
             start -= start.astype(int) % step[0] * MONTH
-        count = int(((last - SECOND).astype(start.dtype) - start).astype(int)) // step[0] + 1
+        count = steps_to_reach(start, last, step)
         if count * regions > MOST_TOTALS:
             raise InputError(
                 f"{count} periods in {regions} regions exceed the limit of {MOST_TOTALS} totals; "

@@ -71,6 +71,12 @@ def step_edges(start: np.datetime64, step: tuple[int, str], steps: int) -> Array
     return (start.astype("datetime64[M]") + offsets * MONTH).astype("datetime64[s]")
 
 
+def steps_to_reach(start: np.datetime64, end: np.datetime64, step: tuple[int, str]) -> int:
+    unit = f"M8[{step[1]}]"
+    span = (end - SECOND).astype(unit) - start.astype(unit)
+    return int(span.astype(int)) // step[0] + 1
+
+
 def counted_timeline(section: TimeSection, steps: int) -> Timeline:
     """For transport that knows how many steps it has, but not when they are."""
     if section.start and not section.step:
@@ -89,7 +95,5 @@ def covering_timeline(section: TimeSection, first: np.datetime64, last: np.datet
         if section.steps not in (None, 1):
             raise InputError('time.steps needs time.step beside it, such as step = "1 d".')
         return Timeline(np.array([start, max(last, start + SECOND)]))
-    unit = "M8[M]" if monthly else "M8[s]"
-    span = (last - SECOND).astype(unit) - start.astype(unit)
-    needed = int(span.astype(int)) // section.step[0] + 1
+    needed = steps_to_reach(start, last, section.step)
     return Timeline(step_edges(start, section.step, section.steps or max(needed, 1)))

@@ -159,8 +159,8 @@ def test_a_missing_footprint_is_not_a_zero_one(folder):
 
 def test_observations_are_averaged_to_the_footprints_period(folder):
     config = study(folder)
-    seconds = np.array([[600], [3000], [3600]], "m8[s]")
-    times = (TIMES + seconds).ravel()[: 2 * len(TIMES) + 1].astype(str)
+    early, late, outside = np.array([600, 3000, 3600], "m8[s]")
+    times = np.concatenate([TIMES + early, TIMES + late, TIMES[:1] + outside]).astype(str)
     values = np.concatenate([VALUES - 1, VALUES + 1, [0]])
     once(lambda: write_csv(folder / "obs.csv", time=times, value=values))
     stored = run(config)
